@@ -1,0 +1,47 @@
+"""Instrumental-variables regression with many instruments.
+
+The names in ``__all__`` are the public interface. The other modules are private, and may move.
+"""
+
+__version__ = "0.1.0"
+
+from factoriv import datasets, simulate
+from factoriv.comparison import Comparison, compare
+from factoriv.errors import (
+    DataError,
+    FactorIVError,
+    FactorIVWarning,
+    FormulaError,
+    IdentificationError,
+)
+from factoriv.model import Model, System, iv, system
+from factoriv.reading.files import read, read_fred
+from factoriv.results.base import load
+from factoriv.results.factors import extract_factors
+from factoriv.results.linear import Results, SystemResults
+from factoriv.results.proxy import ProxyResults
+from factoriv.results.tables import table
+
+__all__ = [
+    "Comparison",
+    "DataError",
+    "FactorIVError",
+    "FactorIVWarning",
+    "FormulaError",
+    "IdentificationError",
+    "Model",
+    "ProxyResults",
+    "Results",
+    "System",
+    "SystemResults",
+    "compare",
+    "datasets",
+    "extract_factors",
+    "iv",
+    "load",
+    "read",
+    "read_fred",
+    "simulate",
+    "system",
+    "table",
+]

@@ -1,0 +1,120 @@
+"""The ``factoriv`` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from factoriv import __version__, datasets
+from factoriv.comparison import compare
+from factoriv.errors import FactorIVError, FactorIVWarning
+from factoriv.model import iv
+from factoriv.reading.files import read, read_fred
+from factoriv.report.document import EXTENSIONS, Printable, format_of, write
+
+_READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "na_values")
+
+
+def _number_or_word(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdigit() else text
+
+
+def _parser() -> argparse.ArgumentParser:
+    shared = argparse.ArgumentParser(add_help=False)
+    shared.add_argument("formula", help="such as 'y ~ [x ~ factors(Z)] + w'")
+    source = shared.add_mutually_exclusive_group(required=True)
+    source.add_argument("--data", metavar="FILE", help="CSV, TSV, Excel, Stata or Parquet")
+    source.add_argument("--dataset", metavar="NAME", help=", ".join(datasets.NAMES))
+    source.add_argument("--fred", metavar="FILE", help="FRED-MD or FRED-QD, made stationary")
+
+    add = shared.add_argument_group("model").add_argument
+    add("--entity", metavar="COLUMN")
+    add("--time", metavar="COLUMN")
+    add("--weights", metavar="COLUMN")
+    add(
+        "--cov-type",
+        "--cov",
+        help="robust (default), nonrobust, HC1, HAC, cluster, driscoll-kraay or bekker",
+    )
+    add("--cluster", metavar="COLUMN", action="append", help="give it twice for two-way clusters")
+    add("--maxlags", type=_number_or_word, help="HAC lags, or auto")
+    add("--kernel", help="bartlett (default), parzen or quadratic-spectral")
+    add("--small", action="store_true", help="degrees-of-freedom factor, t and F tails")
+
+    add = shared.add_argument_group("reading a file, where it is ambiguous").add_argument
+    add("--sep")
+    add("--decimal", choices=[".", ","], metavar="MARK")
+    add("--encoding")
+    add("--header", type=int, metavar="LINE", help="the line with the column names; 0 for none")
+    add("--sheet")
+    add("--na-values", action="append", metavar="MARK", help="a further mark of a missing value")
+
+    add = shared.add_argument_group("output").add_argument
+    add("--format", choices=list(EXTENSIONS.values()), help="by default text, or the extension's")
+    add("--output", metavar="FILE")
+
+    parser = argparse.ArgumentParser(
+        "factoriv", description="Instrumental-variables regression with many instruments."
+    )
+    parser.add_argument("--version", action="version", version=f"factoriv {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser("fit", parents=[shared], allow_abbrev=False, help="fit one model")
+    fit.add_argument("--estimator", help="2sls, gmm, liml, fuller or jive")
+    both = commands.add_parser(
+        "compare", parents=[shared], allow_abbrev=False, help="fit every method"
+    )
+    both.add_argument("--methods", help="comma-separated, such as ols,2sls,factors")
+    return parser
+
+
+def _data(arguments: argparse.Namespace) -> pd.DataFrame:
+    options = {name: getattr(arguments, name) for name in _READER_OPTIONS}
+    if arguments.data is not None:
+        return read(
+            arguments.data, **options | ({"header": False} if arguments.header == 0 else {})
+        )
+    if given := [name for name, value in options.items() if value is not None]:
+        raise FactorIVError(f"--{given[0].replace('_', '-')} has no effect without --data.")
+    return datasets.load(arguments.dataset) if arguments.fred is None else read_fred(arguments.fred)
+
+
+def _run(arguments: argparse.Namespace) -> Printable:
+    data, groups = _data(arguments), arguments.cluster
+    if groups and len(groups) == 1 and groups[0] not in data:
+        groups = [name.strip() for name in groups[0].split(",")]
+    given = {"groups": groups, "maxlags": arguments.maxlags, "kernel": arguments.kernel}
+    keywords = {name: value for name, value in given.items() if value is not None}
+    implied = "cluster" if groups else "HAC" if keywords else "robust"
+    errors: dict[str, Any] = {"cov_type": arguments.cov_type or implied, "cov_kwds": keywords}
+    errors["small"] = arguments.small
+    keys = {name: getattr(arguments, name) for name in ("entity", "time", "weights")}
+    if arguments.command == "compare":
+        methods = arguments.methods and [name.strip() for name in arguments.methods.split(",")]
+        return compare(arguments.formula, data, methods, **keys, **errors)
+    return iv(arguments.formula, data, **keys).fit(arguments.estimator, **errors).summary()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. A user's mistake prints one message and returns 2."""
+    arguments = _parser().parse_args(argv)
+    try:
+        form = arguments.format or (format_of(arguments.output) if arguments.output else "text")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FactorIVWarning)
+            text = getattr(_run(arguments), f"as_{form}")()
+        for warning in caught:
+            print(f"factoriv: warning: {warning.message}", file=sys.stderr)
+        if arguments.output:
+            write(text, form, arguments.output)
+        else:
+            encoding = sys.stdout.encoding or "utf-8"
+            print(text.rstrip("\n").encode(encoding, "backslashreplace").decode(encoding))
+    except BrokenPipeError:
+        return 0
+    except (FactorIVError, OSError) as error:
+        print(f"factoriv: error: {error}", file=sys.stderr)
+        return 2
+    return 0

@@ -1,0 +1,1 @@
+"""Spec and data to named float arrays on one sample."""

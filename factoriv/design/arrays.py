@@ -1,0 +1,121 @@
+"""The design: everything a fit needs, as named arrays on one sample."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from factoriv.design.timeline import Timeline
+from factoriv.numerics.arrays import Floats, Ints, Matrix, recode
+
+
+@dataclass(frozen=True)
+class Columns:
+    values: Matrix
+    names: tuple[str, ...]
+    dummies: frozenset[str] = frozenset()  # the names that come from a categorical term
+
+    def take(self, rows: Ints) -> "Columns":
+        return replace(self, values=self.values[rows])
+
+    def pick(self, columns: Ints) -> "Columns":
+        if len(columns) == len(self.names) and (np.diff(columns) > 0).all():
+            return self
+        names = tuple(self.names[column] for column in columns)
+        return replace(self, values=self.values[:, columns], names=names)
+
+
+@dataclass(frozen=True)
+class Tap:
+    """How the sample reads a block's factors: ``sum(sign * F[rows])``, for lags and differences."""
+
+    label: str  # with {} for the factor's name
+    rows: Ints  # one row of positions in the block per sign
+    signs: Floats
+
+
+@dataclass(frozen=True)
+class Block:
+    """The panel behind one ``factors(...)``. It keeps its own rows, since lags reach outside."""
+
+    label: str
+    options: dict[str, Any]
+    panel: "Terms"
+    taps: tuple[Tap, ...]
+    weights: Floats | None
+    has_holes: bool
+
+    def resample(self, rows: Ints, counts: Floats) -> "Block":
+        """Weight each of the panel's rows by how often the draw reads it."""
+        size = self.panel.columns.values.shape[0]
+        reads = np.concatenate([tap.rows for tap in self.taps])
+        before = np.bincount(reads.ravel(), minlength=size)
+        after = np.bincount(reads[:, rows].ravel(), np.tile(counts, len(reads)), size)
+        frequency = np.where(before > 0, after / np.maximum(before, 1), 1.0)
+        kept, place = np.flatnonzero(frequency), np.cumsum(frequency > 0) - 1
+        return replace(
+            self,
+            panel=self.panel.resample(kept, frequency[kept]),
+            taps=tuple(replace(tap, rows=place[tap.rows[:, rows]]) for tap in self.taps),
+            weights=(frequency if self.weights is None else frequency * self.weights)[kept],
+        )
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Observed columns, and blocks whose factors are still to be estimated."""
+
+    columns: Columns
+    blocks: tuple[Block, ...] = ()
+
+    def resample(self, rows: Ints, counts: Floats) -> "Terms":
+        return Terms(self.columns.take(rows), tuple(b.resample(rows, counts) for b in self.blocks))
+
+
+@dataclass(frozen=True)
+class Design:
+    """Rows are sorted by entity and time; `rows` gives their positions in the data."""
+
+    outcome: Columns
+    endogenous: Columns
+    controls: Columns  # the intercept first, unless it is removed or absorbed
+    instruments: Terms
+    timeline: Timeline
+    rows: Ints
+    weights: Floats | None = None
+    effects: dict[str, Ints] = field(default_factory=dict)
+    clusters: dict[str, Ints] = field(default_factory=dict)
+    extra: dict[str, Columns] = field(default_factory=dict)  # options that are lists of terms
+    counts: Floats | None = None  # in a bootstrap replicate, how often each row was drawn
+
+    @property
+    def nobs(self) -> int:
+        return len(self.rows) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def intercept(self) -> bool:
+        return self.controls.names[:1] == ("Intercept",)
+
+    @property
+    def has_constant(self) -> bool:
+        return self.intercept or bool(self.effects)
+
+    def resample(self, rows: Ints, counts: Floats) -> "Design":
+        """The sample that holds `counts` copies of each of `rows`.
+
+        Copies are one row with a larger weight. They can therefore never meet in a leave-one-out
+        sum or fall into different folds, and a replicate has a third fewer rows to work on.
+        """
+        return Design(
+            self.outcome.take(rows),
+            self.endogenous.take(rows),
+            self.controls.take(rows),
+            self.instruments.resample(rows, counts),
+            self.timeline.take(rows),
+            self.rows[rows],
+            counts if self.weights is None else counts * self.weights[rows],
+            {name: recode(codes[rows]) for name, codes in self.effects.items()},
+            {name: recode(codes[rows]) for name, codes in self.clusters.items()},
+            {name: columns.take(rows) for name, columns in self.extra.items()},
+            counts,
+        )

@@ -1,0 +1,125 @@
+"""The design with weights applied and controls and effects partialled out."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from factoriv.design.arrays import Columns, Design
+from factoriv.errors import Caution, DataError, IdentificationError, count, listing
+from factoriv.numerics.absorb import MAX_DUMMIES, Effects
+from factoriv.numerics.arrays import Floats, Ints, Matrix, centre, column_norms, dense, scale_rows
+from factoriv.numerics.basis import TOLERANCE, Basis, orthonormalize
+
+_ROUNDING = 1e-13  # variation this small beside a column's level is rounding error
+
+
+class Problem:
+    """What methods and the solver work on.
+
+    Every row is multiplied by the root of its weight, so that weighted sums are plain ones.
+    `y` and `x` are the outcome and the endogenous terms, net of controls and absorbed effects.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.nobs = design, design.nobs
+        self.notes: list[str] = []
+        self.weights = design.weights
+        if design.weights is not None:
+            self.weights = design.weights * (design.nobs / design.weights.sum())
+        self.root = None if self.weights is None else np.sqrt(self.weights)
+        codings = list(design.effects.values())
+        self.effects = Effects(codings, self.weights) if codings else None
+
+        self.controls = self._span(design.controls.values, [])
+        self.control_names = tuple(design.controls.names[j] for j in self.controls.kept)
+        explained = "the other controls" + " and the absorbed effects" * bool(codings)
+        self.report_dropped(
+            design.controls.names, self.controls.kept, f"collinear with {explained}"
+        )
+
+        self.within = self._within(np.hstack([design.outcome.values, design.endogenous.values]))
+        net = self.controls.residual(self.within)
+        self.y, self.x = net[:, 0], net[:, 1:]
+        self.x_basis = orthonormalize(self.x, floor=self.floor(design.endogenous.values))
+        self._check_regressors()
+
+    def _check_regressors(self) -> None:
+        names = self.design.endogenous.names
+        if self.free_rows <= len(names):
+            used = len(self.y) - self.free_rows + len(names)
+            raise DataError(
+                f"The sample has {count(len(self.y), 'row')}, too few for "
+                f"{count(used, 'parameter')} or more."
+            )
+        if lost := [name for j, name in enumerate(names) if j not in self.x_basis.kept]:
+            raise IdentificationError(
+                f"The endogenous term {listing(lost)} is constant, or fully explained by the "
+                "controls, absorbed effects and other endogenous terms. Remove it or them."
+            )
+        if not names and not self.controls.rank:
+            raise DataError("No regressor is left to estimate.")
+
+    @cached_property
+    def exogenous_rank(self) -> int:
+        """Parameters that the controls and absorbed effects use up."""
+        return self.controls.rank + (self.effects.rank if self.effects else 0)
+
+    @property
+    def free_rows(self) -> int:
+        """The dimension that is left for instruments."""
+        return len(self.y) - self.exogenous_rank
+
+    def weight(self, values: Matrix) -> Matrix:
+        return scale_rows(values, self.root)
+
+    def unweight(self, values: Floats) -> Floats:
+        return values if self.root is None else scale_rows(values, 1 / self.root)
+
+    def _within(self, values: Floats) -> Floats:
+        return self.weight(self.effects.sweep(values) if self.effects else values)
+
+    def partial(self, values: Floats) -> Floats:
+        """Weight unweighted columns, and take out the controls and absorbed effects."""
+        return self.controls.residual(self._within(values))
+
+    def span(self, values: Matrix, beside: Basis | None = None) -> Basis:
+        """A basis for what unweighted columns add to the controls, the effects and `beside`."""
+        return self._span(values, [self.controls, beside] if beside else [self.controls])
+
+    def _span(self, values: Matrix, after: list[Basis]) -> Basis:
+        floor = self.floor(values)
+        if sparse.issparse(values) and not (self.effects and self.effects.levels > MAX_DUMMIES):
+            effects = [self.effects.basis] if self.effects else []
+            return orthonormalize(self.weight(values), effects + after, floor)
+        return orthonormalize(self._within(dense(values)), after, floor)
+
+    def spread(self, values: Matrix) -> Floats:
+        """The length of each weighted column about its mean."""
+        if not sparse.issparse(values):
+            return column_norms(self.weight(centre(values, self.weights)))
+        sums = (np.ones(values.shape[0]) if self.weights is None else self.weights) @ values
+        return np.sqrt(np.maximum(column_norms(self.weight(values)) ** 2 - sums**2 / self.nobs, 0))
+
+    def floor(self, values: Matrix) -> Floats:
+        """How short a residual makes a column redundant: rank is judged on centred columns."""
+        size = column_norms(self.weight(values))
+        spread = self.spread(values) if self.design.has_constant else size
+        return np.maximum(TOLERANCE * spread, _ROUNDING * size)
+
+    def leverage(self) -> Floats:
+        """Each row's leverage on the controls and absorbed effects."""
+        return self.controls.leverage() + (self.effects.leverage() if self.effects else 0)
+
+    def independent(self, columns: Columns) -> Basis:
+        """The span of some instruments, with a caution that names the redundant ones."""
+        basis = self.span(columns.values)
+        if basis.rank < self.free_rows:
+            why = "redundant given the controls and the other instruments"
+            self.report_dropped(columns.names, basis.kept, why)
+        return basis
+
+    def report_dropped(self, names: tuple[str, ...], kept: Ints, why: str) -> None:
+        if len(kept) < len(names):
+            lost = np.delete(np.array(names, dtype=object), kept)
+            self.notes.append(Caution(f"Dropped as {why}: {listing(lost, 20)}."))

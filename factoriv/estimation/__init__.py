@@ -1,0 +1,1 @@
+"""Instruments to estimates, scores and bread."""

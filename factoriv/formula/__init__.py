@@ -1,0 +1,1 @@
+"""Text to a frozen spec. Knows no data."""

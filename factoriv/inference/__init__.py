@@ -1,0 +1,1 @@
+"""Scores and bread to covariances, tests, confidence sets and resampling."""

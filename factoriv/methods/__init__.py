@@ -1,0 +1,33 @@
+"""One module a method. The parser, `compare` and the tests all read the table below."""
+
+from factoriv.formula.spec import Spec
+from factoriv.methods.base import Method
+from factoriv.methods.breaks import Breaks
+from factoriv.methods.classical import Classical, LeastSquares
+from factoriv.methods.common import CommonComponents
+from factoriv.methods.csa import SubsetAveraging
+from factoriv.methods.factors import Factors
+from factoriv.methods.lasso import PostLasso
+from factoriv.methods.nested import DonaldNewey, KuersteinerOkui
+from factoriv.methods.proxy import Proxy
+from factoriv.methods.sif import SufficientInstruments
+from factoriv.methods.smd import SmoothMinimumDistance
+
+# The calls that a formula can make.
+CALLS: dict[str, type[Method]] = {
+    "factors": Factors,
+    "csa": SubsetAveraging,
+    "smd": SmoothMinimumDistance,
+    "sif": SufficientInstruments,
+    "lasso": PostLasso,
+    "donald_newey": DonaldNewey,
+    "kuersteiner_okui": KuersteinerOkui,
+    "breaks": Breaks,
+    "common": CommonComponents,
+    "proxy": Proxy,
+}
+METHODS: dict[str, type[Method]] = {"ols": LeastSquares, "iv": Classical, **CALLS}
+
+
+def method_of(spec: Spec) -> Method:
+    return METHODS[spec.method](**dict(spec.options))

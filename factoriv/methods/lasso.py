@@ -1,0 +1,91 @@
+"""Post-lasso IV."""
+
+import warnings
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from factoriv.design.problem import Problem
+from factoriv.errors import IdentificationError, listing
+from factoriv.methods.base import Held, Instrument, Method
+from factoriv.methods.candidates import Candidates
+from factoriv.numerics.arrays import Floats, Ints, tiles
+from factoriv.numerics.basis import orthonormalize
+
+_SLACK = 1.1
+_ROUNDS = 15
+_STARTERS = 5
+
+
+@dataclass(frozen=True)
+class PostLasso(Method):
+    """IV with each regressor's least-squares fit on the instruments that a lasso selects.
+
+    The lasso minimises ``|x - Zb|^2 + lambda sum_j psi_j |b_j|`` with
+    ``lambda = 2.2 sqrt(n) Phi^-1(1 - gamma / 2pK)``, ``gamma = 0.1 / log max(n, K)``, and
+    loadings ``psi_j^2 = mean(z_j^2 v^2)`` iterated on the post-lasso residuals v.
+
+    References
+    ----------
+    Belloni, A., Chen, D., Chernozhukov, V. and Hansen, C. (2012). Sparse models and methods for
+    optimal instruments with an application to eminent domain. Econometrica 80.
+    """
+
+    title: ClassVar[str] = "Post-lasso IV (Belloni, Chen, Chernozhukov and Hansen)"
+    short_title: ClassVar[str] = "Post-lasso"
+    compared: ClassVar[str] = "lasso({})"
+
+    def build(self, problem: Problem, held: Held) -> Instrument:
+        from scipy.special import ndtri
+
+        pool, rows = Candidates(problem, held), problem.nobs
+        level = 0.1 / np.log(max(rows, pool.size))
+        penalty = 2 * _SLACK * np.sqrt(rows) * -ndtri(level / (2 * pool.fewest * pool.size))
+        fitted, selected = [], set[int]()
+        for term, name in enumerate(problem.design.endogenous.names):
+            support = _select(pool, term, penalty)
+            if not len(support):
+                raise IdentificationError(
+                    f"The lasso selected no instrument for {name}: none is strong enough by "
+                    "itself. Try factors(...) or csa(...), which pool many weak ones."
+                )
+            fitted.append(_refit(pool, term, support))
+            selected.update(support)
+        names = tuple(pool.names[j] for j in sorted(selected))
+        pool.choices.tuning |= {"k": len(names), "selected": names, "penalty": float(penalty)}
+        pool.choices.facts["Instruments"] = (
+            f"{len(names)} of {pool.size} (chosen by the plug-in penalty): {listing(names, 4)}"
+        )
+        return pool.instrument(np.column_stack(fitted))
+
+
+def _refit(pool: Candidates, term: int, support: Ints) -> Floats:
+    span = orthonormalize(pool.columns[:, support])
+    return span.expand(span.coordinates(pool.x[:, term]))
+
+
+def _select(pool: Candidates, term: int, penalty: float) -> Ints:
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import Lasso
+
+    problem, target = pool.problem, pool.x[:, term]
+    starters = min(_STARTERS, problem.free_rows // 2)
+    support = np.sort(np.argsort(-np.abs(target @ pool.columns))[:starters])
+    for _ in range(_ROUNDS):
+        squares = (pool.unit_x[:, term] - pool.basis.expand(_refit(pool, term, support))) ** 2
+        if problem.design.counts is not None:
+            squares /= problem.design.counts
+        sums = sum(
+            squares[tile] @ (pool.basis.rows(tile) @ pool.columns) ** 2
+            for tile in tiles(len(squares), pool.size)
+        )
+        # scikit-learn has one penalty for all coefficients, so the loadings rescale the columns.
+        scaled = pool.columns / np.sqrt(np.maximum(sums, 1e-30) / problem.nobs)
+        lasso = Lasso(penalty / (2 * len(target)), fit_intercept=False, tol=1e-9, max_iter=50_000)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the support settles far sooner
+            previous, support = support, np.flatnonzero(lasso.fit(scaled, target).coef_)
+        if np.array_equal(support, previous) or not len(support):
+            break
+    return support

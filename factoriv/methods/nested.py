@@ -1,0 +1,119 @@
+"""Choosing among, and averaging over, nested sets of instruments."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from factoriv.design.problem import Problem
+from factoriv.errors import listing
+from factoriv.methods.base import Detail, Held, Instrument, Method
+from factoriv.methods.candidates import Candidates
+from factoriv.numerics.arrays import Floats
+from factoriv.options import option
+
+
+def _signal_and_noise(pool: Candidates) -> tuple[Floats, float]:
+    """The fall in RSS at each instrument, and the first stage's variance."""
+    first = pool.preliminary
+    noise = np.trace(first.inverse_h @ first.first_stage_variance @ first.inverse_h)
+    return ((pool.gains @ first.inverse_h) ** 2).sum(axis=1), float(noise)
+
+
+@dataclass(frozen=True)
+class _Nested(Method):
+    order: str = option("correlation", words=("correlation", "given"))
+
+    def candidates(self, problem: Problem, held: Held) -> Candidates:
+        pool = Candidates(problem, held, by_correlation=self.order == "correlation")
+        pool.require_room(self.short_title, "Use factors(Z), lasso(Z) or csa(Z, k=...).")
+        pool.choices.tuning["order"] = self.order
+        return pool
+
+
+@dataclass(frozen=True)
+class DonaldNewey(_Nested):
+    """2SLS on the first k instruments, by default in order of correlation with the regressors.
+
+    k minimises ``s_ue^2 k^2/n + s_e^2 (RSS_k/n + s_u^2 k/n)``.
+
+    References
+    ----------
+    Donald, S. G. and Newey, W. K. (2001). Choosing the number of instruments. Econometrica 69.
+    """
+
+    title: ClassVar[str] = "Nested instrument selection (Donald and Newey)"
+    short_title: ClassVar[str] = "Donald-Newey"
+    compared: ClassVar[str] = "donald_newey({})"
+
+    def build(self, problem: Problem, held: Held) -> Instrument:
+        pool = self.candidates(problem, held)
+        first, (signal, noise) = pool.preliminary, _signal_and_noise(pool)
+        sizes = np.arange(pool.fewest, pool.size + 1)
+        total = np.sum((pool.unit_x @ first.inverse_h) ** 2)
+        left = total - np.cumsum(signal)[sizes - 1]
+        path = (
+            first.bias * sizes**2 + first.error_variance * (left + noise * sizes)
+        ) / problem.nobs
+        k = min(held.get("k", int(sizes[np.argmin(path)])), pool.size)
+        choices = pool.choices
+        choices.tuning |= {"k": k, "selected": tuple(pool.names[:k])}
+        choices.facts["Instruments"] = (
+            f"k = {k} of {pool.size} (chosen by approximate MSE): {listing(pool.names[:k], 4)}"
+        )
+        choices.details["criterion"] = Detail(path[:, None], ["amse"], sizes.tolist(), "k")
+        return pool.instrument(pool.nested[:, :k] @ pool.gains[:k])
+
+
+@dataclass(frozen=True)
+class KuersteinerOkui(_Nested):
+    """2SLS whose first stage averages the nested sets, with weights w on the simplex.
+
+    w minimises ``s_ue^2 (k'w)^2 + s_e^2 (w'Uw - s_u^2 (K - 2 k'w + w'Gw))``, where
+    ``U_ij = RSS_max(i,j) - RSS_K`` and ``G_ij = min(i, j)``.
+
+    References
+    ----------
+    Kuersteiner, G. and Okui, R. (2010). Constructing optimal instruments by first-stage
+    prediction averaging. Econometrica 78.
+    """
+
+    title: ClassVar[str] = "First-stage model averaging (Kuersteiner and Okui)"
+    short_title: ClassVar[str] = "Kuersteiner-Okui"
+    compared: ClassVar[str] = "kuersteiner_okui({})"
+
+    def build(self, problem: Problem, held: Held) -> Instrument:
+        pool = self.candidates(problem, held)
+        first, (signal, noise) = pool.preliminary, _signal_and_noise(pool)
+        cost = first.error_variance * (signal - noise)[pool.fewest :]
+        kept = np.r_[np.ones(pool.fewest), 1 - _shares_left_out(cost, first.bias, pool.size)]
+        weights, choices = -np.diff(kept, append=0.0), pool.choices
+        choices.tuning["mean_k"] = float(kept.sum())
+        choices.facts["Instruments"] = (
+            f"{np.count_nonzero(weights)} nested sets of {pool.size}, of mean size "
+            f"{kept.sum():.1f} (chosen by approximate MSE)"
+        )
+        choices.details["weights"] = Detail(
+            weights[:, None] + 0.0, ["weight"], range(1, pool.size + 1), "k"
+        )
+        return pool.instrument(pool.nested @ (kept[:, None] * pool.gains))
+
+
+def _shares_left_out(cost: Floats, bias: float, size: int) -> Floats:
+    """Minimise ``bias (size - sum s)^2 + sum cost s^2`` over rising s in [0, 1].
+
+    This is the criterion in terms of s_j, the weight on the sets that leave out instrument j. It
+    is not convex in the weights, but it is in s^2, so pooling adjacent costs and solving for one
+    multiplier gives the global minimum.
+    """
+    from scipy.optimize import brentq, isotonic_regression
+
+    if not len(cost):
+        return cost
+    pooled = isotonic_regression(cost, increasing=False).x
+
+    def shares(mean_size: float) -> Floats:
+        positive = np.where(pooled > 0, pooled, np.inf)
+        return np.where(pooled > 0, np.minimum(bias * mean_size / positive, 1), 1.0)
+
+    return shares(brentq(lambda mean: size - shares(mean).sum() - mean, 0, size, xtol=1e-13))

@@ -1,0 +1,116 @@
+"""The few operations that must treat dense and sparse matrices alike."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from factoriv.errors import DataError
+
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Mask = Any  # one boolean per row
+Matrix = Any  # a 2-D ndarray or a scipy CSR array
+
+MAX_CELLS = 500_000_000  # 4 GB of doubles
+_TILE_CELLS = 1 << 19
+
+
+def check_size(rows: int, columns: int, what: str, advice: str) -> None:
+    if rows * columns > MAX_CELLS:
+        raise DataError(
+            f"{what} would take {rows:,} by {columns:,} numbers ({rows * columns * 8e-9:,.1f} GB), "
+            f"past the limit of {MAX_CELLS * 8e-9:.0f} GB. {advice}"
+        )
+
+
+def dense(matrix: Matrix) -> Floats:
+    if not sparse.issparse(matrix):
+        return matrix
+    check_size(matrix.shape[0], matrix.shape[1], "These dummies", "Use fewer categories.")
+    return matrix.toarray()
+
+
+def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
+    """Join columns; the result is sparse if any part is."""
+    filled = [matrix for matrix in matrices if matrix.shape[1]] or [matrices[0]]
+    if len(filled) == 1:
+        return filled[0]
+    if any(sparse.issparse(matrix) for matrix in filled):
+        return sparse.hstack([sparse.csr_array(matrix) for matrix in filled], format="csr")
+    return np.hstack(filled)
+
+
+def scale_rows(matrix: Matrix, factors: Floats | None) -> Matrix:
+    if factors is None:
+        return matrix
+    if sparse.issparse(matrix):
+        data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+        return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return matrix * factors.reshape((-1,) + (1,) * (matrix.ndim - 1))
+
+
+def cross(left: Matrix, right: Matrix) -> Floats:
+    return dense(left.T @ right)
+
+
+def centre(values: Floats, weights: Floats | None = None) -> Floats:
+    weights = np.ones(len(values)) if weights is None else weights
+    return values - weights @ values / weights.sum()
+
+
+def column_norms(matrix: Matrix) -> Floats:
+    if sparse.issparse(matrix):
+        return np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
+    return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+
+
+def indicators(codes: Ints) -> Matrix:
+    """One dummy per level of `codes`."""
+    rows = len(codes)
+    return sparse.csr_array((np.ones(rows), codes, np.arange(rows + 1)), (rows, codes.max() + 1))
+
+
+def recode(codes: Ints) -> Ints:
+    """Renumber non-negative `codes` as 0, 1, ... in the same order."""
+    if codes.max() > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
+def combine(codings: Sequence[Ints]) -> Ints:
+    """Number the distinct combinations of several codings."""
+    codes = recode(codings[0])
+    for other in codings[1:]:
+        codes = recode(codes * (int(other.max()) + 1) + other)
+    return codes
+
+
+def representatives(codes: Ints) -> Ints:
+    """One row of each level of `codes`."""
+    rows = np.zeros(codes.max() + 1, dtype=int)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+def tiles(rows: int, width: int, at_least: int = 1) -> Iterator[slice]:
+    """Runs of rows small enough to stay in cache."""
+    step = max(at_least, _TILE_CELLS // max(width, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def block_diagonal(blocks: Sequence[Floats]) -> Floats:
+    joined = np.zeros((sum(b.shape[0] for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        joined[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return joined
+
+
+def assign_folds(units: Ints, folds: int, seed: int) -> Ints:
+    """Deal whole units at random into folds of nearly equal size."""
+    codes = recode(units)
+    return (np.random.default_rng(seed).permutation(int(codes.max()) + 1) % folds)[codes]

@@ -1,0 +1,77 @@
+"""A summary or table, ready to be written in any format."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from factoriv.errors import FactorIVError
+from factoriv.report import latex, markup, plain
+from factoriv.report.cells import Grid
+
+EXTENSIONS = {".txt": "text", ".tex": "latex", ".html": "html", ".md": "markdown", ".csv": "csv"}
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    if (suffix := Path(path).suffix.lower()) not in EXTENSIONS:
+        raise FactorIVError(f"Cannot tell the format of '{path}'. Use {', '.join(EXTENSIONS)}.")
+    return EXTENSIONS[suffix]
+
+
+def write(text: str, form: str, path: str | os.PathLike[str]) -> None:
+    if form == "html":
+        text = f'<!DOCTYPE html>\n<meta charset="utf-8">\n<title>factoriv</title>\n{text}'
+    # Excel reads a CSV as UTF-8 only after a byte-order mark.
+    encoding = "utf-8-sig" if form == "csv" and not text.isascii() else "utf-8"
+    Path(path).write_text(text.rstrip("\n") + "\n", encoding=encoding)
+
+
+class Printable:
+    """Prints as text, shows in Jupyter, and converts to other formats."""
+
+    def _content(self) -> tuple[str, Sequence[Grid], Sequence[str], str]:
+        """The title, grids, notes and LaTeX label."""
+        raise NotImplementedError
+
+    def as_text(self) -> str:
+        """Plain text for a terminal."""
+        return plain.text(*self._content()[:3])
+
+    def as_latex(self) -> str:
+        r"""A ``table`` environment. It needs ``\usepackage{booktabs}`` and nothing else."""
+        return latex.table(*self._content())
+
+    def as_html(self) -> str:
+        """An HTML fragment that carries its own style."""
+        return markup.html(*self._content()[:3])
+
+    def as_markdown(self) -> str:
+        """Markdown, with pipe tables."""
+        return markup.markdown(*self._content()[:3])
+
+    def as_csv(self) -> str:
+        """CSV for a spreadsheet. Text that would run as a formula gets a leading apostrophe."""
+        return plain.csv(*self._content()[:3])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write to `path`, in the format of its extension: .txt, .tex, .html, .md or .csv."""
+        form = format_of(path)
+        write(getattr(self, f"as_{form}")(), form, path)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_pretty_(self, printer: object, cycle: bool) -> None:
+        printer.text(self.as_text())  # type: ignore[attr-defined]
+
+
+class Summary(Printable):
+    """What ``results.summary()`` returns."""
+
+    def __init__(self, title: str, grids: Sequence[Grid], notes: Sequence[str]) -> None:
+        self._parts = (title, grids, notes, "")
+
+    def _content(self) -> tuple[str, Sequence[Grid], Sequence[str], str]:
+        return self._parts

@@ -1,0 +1,139 @@
+"""Factors on their own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from factoriv.design.arrays import Columns
+from factoriv.design.table import Table, refuse_numbers_as_text
+from factoriv.errors import DataError, count, listing, warn_cautions
+from factoriv.methods.factors import Factors
+from factoriv.numerics.components import best_counts
+from factoriv.options import check_options
+
+
+@dataclass(frozen=True)
+class FactorResults:
+    """Principal-component factors.
+
+    Attributes
+    ----------
+    factors : pandas.DataFrame
+        Columns F1, F2, ... with ``F'F/n = I``. A row that could not be used is NaN.
+    loadings : pandas.DataFrame
+        A row per series. Each factor's largest loading is positive.
+    eigenvalues : pandas.Series
+        The leading eigenvalues of ``Z'Z/(nN)``; for standardised series, shares of variance.
+    r : int
+    criteria : pandas.DataFrame
+        The five criteria at 0 to `rmax` factors.
+    choices : dict
+        The number of factors that each criterion picks.
+    filled : int
+        How many missing values EM filled.
+    notes : list of str
+    """
+
+    factors: pd.DataFrame
+    loadings: pd.DataFrame
+    eigenvalues: pd.Series
+    r: int
+    criteria: pd.DataFrame
+    choices: dict[str, int]
+    filled: int
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        size = f"{len(self.factors):,} rows of {len(self.loadings):,} series"
+        return "\n".join(
+            [f"{count(self.r, 'factor')} from {size}; choices {self.choices}", *self.notes]
+        )
+
+
+def extract_factors(
+    Z: Any,
+    r: int | str = "auto",
+    *,
+    rmax: int | None = None,
+    criterion: str | None = None,
+    standardize: bool = True,
+    missing: str = "em",
+) -> FactorResults:
+    """Estimate ``Z = F L' + e`` by principal components, as ``factors(...)`` in a formula does.
+
+    Parameters
+    ----------
+    Z : data frame, mapping or 2-D array
+        One column per series. There may be more series than rows.
+    r : int or "auto"
+        The number of factors.
+    rmax : int, optional
+        The most that ``r="auto"`` considers; 8 by default.
+    criterion : {"ic2", "ic1", "ic3", "er", "gr"}, optional
+        For ``r="auto"``. The default is ``IC2(k) = ln V(k) + k (N + n)/(Nn) ln min(N, n)``.
+    standardize : bool
+        Scale each series to unit variance. Series are always centred.
+    missing : {"em", "drop"}
+        Fill holes by the EM algorithm, or leave out the rows that have any.
+
+    Returns
+    -------
+    FactorResults
+
+    References
+    ----------
+    Bai, J. and Ng, S. (2002). Determining the number of factors in approximate factor models.
+    Econometrica 70. Ahn, S. C. and Horenstein, A. R. (2013). Eigenvalue ratio test for the number
+    of factors. Econometrica 81.
+    """
+    given = {
+        "r": r,
+        "rmax": rmax,
+        "criterion": criterion,
+        "standardize": standardize,
+        "missing": missing,
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    options = Factors(**check_options("extract_factors", Factors, given))
+    is_array = isinstance(Z, np.ndarray | list)
+    if is_array and np.ndim(Z) != 2:
+        raise DataError("Z must have two dimensions: a row per observation, a column per series.")
+    table = Table(pd.DataFrame(Z) if is_array else Z)
+    names = table.names + [name for block in table.blocks.values() for name in block]
+    if others := [name for name in names if not table.is_numeric(name)]:
+        refuse_numbers_as_text(others[0], table.column(others[0]))
+    if others or not names:
+        raise DataError(
+            f"Z must be numeric columns only. Drop, or move to the index: {listing(others)}."
+        )
+    values = table.matrix(names)
+    if (infinite := np.isinf(values).sum(axis=0)).any():
+        at = int(np.argmax(infinite > 0))
+        raise DataError(f"{names[at]} is infinite in {count(infinite[at], 'row')}.")
+    holes = np.isnan(values)
+    usable = ~(holes.all(axis=1) if options.missing == "em" else holes.any(axis=1))
+    if usable.sum() < 2:
+        raise DataError("Z has fewer than two usable rows.")
+    block = Columns(values if usable.all() else values[usable], tuple(names))
+    fit = options.extract(block, "Z", has_holes=bool(holes.any()))
+    warn_cautions(fit.notes)
+
+    labels, factors = [f"F{n}" for n in range(1, fit.r + 1)], np.full((len(table), fit.r), np.nan)
+    factors[usable] = fit.factors
+    frames = {
+        name: pd.DataFrame(d.values, pd.Index(d.index, name=d.index_name), list(d.columns))
+        for name, d in fit.details(labels).items()
+    }
+    skipped = [f"Missing values leave {count(int((~usable).sum()), 'row')} without factors."]
+    return FactorResults(
+        pd.DataFrame(factors, table.index, labels),
+        frames["loadings"],
+        frames["eigenvalues"]["eigenvalue"],
+        fit.r,
+        frames["criteria"],
+        best_counts(fit.criteria),
+        fit.filled,
+        ["".join(note) for note in fit.notes] + skipped * (not usable.all()),
+    )

@@ -1,0 +1,252 @@
+"""Seeded generators for the designs of the five papers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from factoriv.errors import choose
+from factoriv.numerics.arrays import Floats
+
+Seed = int | np.random.Generator
+
+_BURN_IN = 100
+
+
+class Draw(NamedTuple):
+    data: pd.DataFrame
+    truth: dict[str, Any]
+
+
+def _frame(instruments: Floats, **columns: Floats) -> pd.DataFrame:
+    names = [*columns, *(f"Z{number}" for number in range(1, instruments.shape[1] + 1))]
+    return pd.DataFrame(np.column_stack([*columns.values(), instruments]), columns=names)
+
+
+def _panel(**columns: Floats) -> pd.DataFrame:
+    """From entity-by-period arrays to long form, indexed by (entity, time) from 1."""
+    keys = [range(1, size + 1) for size in columns["y"].shape]
+    index = pd.MultiIndex.from_product(keys, names=["entity", "time"])
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def _autoregression(shocks: Floats, persistence: Floats | float, skip: int = _BURN_IN) -> Floats:
+    values = shocks.copy()
+    for t in range(1, len(values)):
+        values[t] += persistence * values[t - 1]
+    return values[skip:]
+
+
+def _correlated(rng: np.random.Generator, shape: Any, correlation: Any) -> tuple[Floats, Floats]:
+    first, other = rng.standard_normal(shape), rng.standard_normal(shape)
+    return first, correlation * first + np.sqrt(1 - correlation**2) * other
+
+
+def bai_ng(example: int = 1, *, T: int = 100, N: int = 100, r: int = 2, seed: Seed = 0) -> Draw:
+    """Examples 1 and 2 of Bai and Ng (2010): N noisy series driven by r factors.
+
+    Parameters
+    ----------
+    example : {1, 2}
+        1 has skewed errors, a control ``w`` and a coefficient of 2; the paper does not state the
+        loadings of x, and they are 1 here. 2 is measurement error, with a coefficient of 1 and
+        up to three relevant factors; its unstated error variances are U(1, 3) here.
+    T, N, r : int
+        Rows, series and factors.
+    seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    data, truth
+    """
+    rng, first = np.random.default_rng(seed), choose("example", str(example), "12") == "1"
+    persistence = rng.uniform(0.2, 0.8, r) * first
+    factors = _autoregression(rng.standard_normal((T + _BURN_IN, r)), persistence)
+    panel = factors @ rng.standard_normal((r, N)) + 3 * np.sqrt(r) * rng.standard_normal((T, N))
+    if not first:
+        signal = factors[:, :3] @ rng.normal(1, 1, min(r, 3))
+        y, x = signal + np.sqrt(rng.uniform(1, 3, (2, 1))) * rng.standard_normal((2, T))
+        return Draw(_frame(panel, y=y, x=x), {"x": 1.0})
+    error, noise = ((v**2 - 1) / np.sqrt(2) for v in _correlated(rng, T, rng.uniform(0.3, 0.6)))
+    w = _autoregression(rng.standard_normal(T + _BURN_IN), rng.uniform(0.2, 0.8))
+    x = factors.sum(axis=1) + noise
+    y = w + 2 * x + np.sqrt(w.var() + x.var()) * error
+    return Draw(_frame(panel, y=y, x=x, w=w), {"x": 2.0})
+
+
+def bai_ng_panel(*, T: int = 50, N: int = 50, r: int = 2, terms: int = 1, seed: Seed = 0) -> Draw:
+    """Example 3 of Bai and Ng (2010): a panel whose regressor has r factors, and no instrument.
+
+    Parameters
+    ----------
+    T, N, r : int
+        Periods, entities and factors.
+    terms : int
+        With more than the paper's one, the regressors are ``x1``, ``x2``, ...; each has a
+        coefficient of 1.
+    seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    data, truth
+        `data` is indexed by (entity, time).
+    """
+    rng = np.random.default_rng(seed)
+    factors = _autoregression(rng.standard_normal((T + _BURN_IN, r)), rng.uniform(0.2, 0.8, r))
+    error, correlation = rng.standard_normal((N, T)), rng.uniform(0.3, 0.6, (terms, N, 1))
+    noise = correlation * error + np.sqrt(1 - correlation**2) * rng.standard_normal((terms, N, T))
+    x = rng.standard_normal((terms, N, r)) @ factors.T + np.sqrt(r) * noise
+    names = ["x"] if terms == 1 else [f"x{number}" for number in range(1, terms + 1)]
+    data = _panel(y=x.sum(axis=0) + error, **dict(zip(names, x, strict=True)))
+    return Draw(data, dict.fromkeys(names, 1.0))
+
+
+def lee_shin(
+    signal: str = "decreasing",
+    *,
+    n: int = 100,
+    K: int = 20,
+    r2: float = 0.1,
+    rho_z: float = 0.5,
+    endogeneity: float = 0.9,
+    seed: Seed = 0,
+) -> Draw:
+    """Section 5 of Lee and Shin (2021): K equally correlated instruments, a coefficient of 0.1.
+
+    Parameters
+    ----------
+    signal : {"decreasing", "flat", "half-zero"}
+        The first-stage coefficients. ``"flat"`` is ``sqrt(r2 / (K (1 - r2)))`` whatever `rho_z`,
+        which reproduces the paper's tables; its printed formula does not.
+    n, K : int
+    r2 : float
+        The first stage's R-squared.
+    rho_z, endogeneity : float
+        The correlation between instruments, and between the two stages' errors.
+    seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    data, truth
+    """
+    rng = np.random.default_rng(seed)
+    signal = choose("signal", signal, ("decreasing", "flat", "half-zero"))
+    active = K - K // 2 if signal == "half-zero" else K
+    shape = np.r_[np.zeros(K - active), (1 - np.arange(1, active + 1) / (active + 1)) ** 4]
+    spread = (1 - rho_z) * shape @ shape + rho_z * shape.sum() ** 2
+    slopes = np.ones(K) / np.sqrt(K) if signal == "flat" else shape / np.sqrt(spread)
+    z = np.sqrt(rho_z) * rng.standard_normal((n, 1))
+    z = z + np.sqrt(1 - rho_z) * rng.standard_normal((n, K))
+    error, noise = _correlated(rng, n, endogeneity)
+    x = z @ slopes * np.sqrt(r2 / (1 - r2)) + noise
+    return Draw(_frame(z, y=0.1 * x + error, x=x), {"x": 0.1})
+
+
+def antoine_sun(experiment: str = "2a", *, T: int = 200, N: int = 50, seed: Seed = 0) -> Draw:
+    """Section 5 of Antoine and Sun (2024): non-linear first stages, and a coefficient of 1.
+
+    Parameters
+    ----------
+    experiment : {"1", "2a", "2c"}
+        1 has a cubic first stage in ``Z1`` that changes sign for the last fifth of the sample,
+        marked by ``Z2``. 2a has the same in two factors behind N series, with GARCH errors. In 2c
+        the first stage is uncorrelated with the factors.
+    T, N : int
+        Rows, and series in experiments 2a and 2c.
+    seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    data, truth
+    """
+    rng, experiment = (
+        np.random.default_rng(seed),
+        choose("experiment", str(experiment), ("1", "2a", "2c")),
+    )
+    late = np.arange(T) >= int(T * (0.8 if experiment == "1" else 0.95))
+    factor = rng.standard_normal(T) if experiment == "2c" else rng.uniform(-2, 2, T)
+    error, noise = _correlated(rng, T, 0.6)
+    x = 10 * (2 * late - 1) * (factor - 0.4 * factor**3) + noise
+    if experiment == "2c":
+        x = 3 * factor - factor**3 + factor**2 - 1 + noise
+    z = np.column_stack([factor, late])
+    if experiment != "1":
+        z, variance = z @ rng.normal(1, 1, (2, N)) + rng.standard_normal((T, N)), 1.0
+        for t in range(T):
+            error[t] *= np.sqrt(variance)
+            variance = 0.1 + 0.6 * error[t] ** 2 + 0.3 * variance
+    return Draw(_frame(z, y=x + error, x=x), {"x": 1.0})
+
+
+def jat(design: int = 3, *, T: int = 200, N: int = 150, rho: float = 0.9, seed: Seed = 0) -> Draw:
+    """Designs I to III of Jat (2024): autoregressive factors and errors, and a coefficient of 2.
+
+    Parameters
+    ----------
+    design : {1, 2, 3}
+        1 has five factors of which three matter, 2 has those three alone, and 3 has the first
+        stage ``f1 (f2 + f3 + 1)``.
+    T, N : int
+        Rows and series.
+    rho : float
+        The correlation between the two stages' innovations.
+    seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    data, truth
+    """
+    rng, design = np.random.default_rng(seed), int(choose("design", str(design), "123"))
+    f = _autoregression(rng.standard_normal((T + _BURN_IN, 5 if design == 1 else 3)), 0.5)
+    error, noise = (_autoregression(v, 0.5) for v in _correlated(rng, T + _BURN_IN, rho))
+    x = noise + (f[:, 0] * (f[:, 1] + f[:, 2] + 1) if design == 3 else f[:, :3] @ [0.8, 0.5, 0.3])
+    z = f @ rng.uniform(1, 2, (f.shape[1], N)) + 0.25 * rng.standard_normal((T, N))
+    return Draw(_frame(z, y=2 * x + error, x=x), {"x": 2.0})
+
+
+def deaner(*, n: int = 1000, seed: Seed = 0) -> Draw:
+    """Section 5 of Deaner (2018): demand over eight periods, with a price ``x`` that barely moves.
+
+    Parameters
+    ----------
+    n : int
+        Entities.
+    seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    data, truth
+        `data` is indexed by (entity, time). ``truth["asf"]`` is the average structural function,
+        and ``truth["x"]`` this sample's average marginal effect in period 4.
+    """
+    rng = np.random.default_rng(seed)
+    a, b = rng.random((2, n, 1))
+    state = _autoregression(np.sqrt(2) * rng.standard_normal((8, n)), 0.9, skip=0).T
+    x = 5 + a + b + (0.2 + (a - b) ** 2 / 4) ** 2 / (1 + np.exp(-state))
+    y = 100 + 5 * np.log(a**2) - 0.1 * (1 + a * b) * x**3 + rng.standard_normal((n, 8))
+    effect = float(np.mean(-0.3 * (1 + a * b) * x[:, 3:4] ** 2))
+    return Draw(_panel(y=y, x=x), {"x": effect, "asf": lambda at: 90 - 0.125 * np.asarray(at) ** 3})
+
+
+def random_slopes(*, n: int = 1000, seed: Seed = 0) -> Draw:
+    """A well-identified non-separable panel of three periods, for ``proxy(...)``.
+
+    ``x_t = eta + N(0, 1)`` and ``y_t = 1 + 2 eta + (1 + eta/2) x_t - x_t^2/4 + N(0, 1/4)``.
+
+    Parameters
+    ----------
+    n : int
+        Entities.
+    seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    data, truth
+        `data` is indexed by (entity, time). ``truth["asf"]`` is ``1 + x - x^2/4``, and
+        ``truth["x"]`` the average marginal effect, 1.
+    """
+    rng = np.random.default_rng(seed)
+    eta = rng.standard_normal((n, 1))
+    x = eta + rng.standard_normal((n, 3))
+    y = 1 + 2 * eta + (1 + eta / 2) * x - x**2 / 4 + rng.standard_normal((n, 3)) / 2
+    return Draw(_panel(y=y, x=x), {"x": 1.0, "asf": lambda at: 1 + at - np.square(at) / 4})

@@ -1,0 +1,74 @@
+import subprocess
+import sys
+
+import pytest
+
+import factoriv as fiv
+from factoriv.cli import main
+from tests.reading.test_read import read
+from tests.support import CARD
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ([], {}),
+        (
+            ["--cluster", "firm", "--small"],
+            {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "small": True},
+        ),
+        (
+            ["--cluster", "firm,year"],
+            {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}},
+        ),
+        (
+            ["--cov-type", "hac", "--maxlags", "2", "--estimator", "liml"],
+            {"estimator": "liml", "cov_type": "HAC", "cov_kwds": {"maxlags": 2}},
+        ),
+    ],
+)
+def test_the_command_prints_the_librarys_summary(sample, tmp_path, capsys, flags, options):
+    formula, keys = "y ~ [x ~ Z + lag(x)] + w", {"entity": "firm", "time": "year", "weights": "wt"}
+    read(tmp_path, sample.to_csv(sep=";", decimal=",", index=False).encode("utf-16"))
+    flags = [*flags, *(part for key, name in keys.items() for part in (f"--{key}", name))]
+    assert main(["fit", formula, "--data", str(tmp_path / "data.csv"), *flags]) == 0
+    assert (
+        capsys.readouterr().out.strip()
+        == fiv.iv(formula, sample, **keys).fit(**options).summary().as_text()
+    )
+
+
+def test_compare_with_format_and_output(tmp_path, capsys):
+    command = ["compare", CARD, "--dataset", "card", "--methods", "ols,liml"]
+    assert (
+        main([*command, "--output", str(tmp_path / "t.tex")])
+        == main([*command, "--format", "markdown"])
+        == 0
+    )
+    assert r"\toprule" in (tmp_path / "t.tex").read_text()
+    assert "| LIML | 0.24" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["lwage ~ edcu", "--dataset", "card"], "Did you mean 'educ'"),
+        (["lwage ~ [data ~ nearc4]", "--dataset", "card"], "no column or block 'data'"),
+        (["y ~ x", "--dataset", "crad"], "Did you mean 'card'"),
+        (["y ~ x", "--data", "absent.csv"], "no file"),
+        ([CARD, "--dataset", "card", "--cov", "robust", "--cluster", "age"], "no effect"),
+        ([CARD, "--dataset", "card", "--sep", ";"], "no effect"),
+        ([CARD, "--dataset", "card", "--output", "absent/t.tex"], "absent"),
+    ],
+)
+def test_a_mistake_is_one_message(capsys, arguments, message):
+    assert main(["fit", *arguments]) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("factoriv: error:"), message in err) == ("", 1, True)
+
+
+def test_as_a_process():
+    command = [sys.executable, "-m", "factoriv", "fit", "lwage ~ log(exper)", "--dataset", "card"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert (run.returncode, len(run.stderr.splitlines())) == (2, 1)
+    assert "log(exper) is infinite or undefined in 9 rows" in run.stderr
