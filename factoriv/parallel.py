@@ -3,21 +3,20 @@
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from factoriv.options import OptionError, whole_number
 from factoriv.progress import progress
+from factoriv.threads import one_blas_thread
 
 Job = Callable[[np.random.Generator], Any]
 
 _BATCHES = 40  # enough for a smooth bar and even load, few enough to cost nothing
 _lock = threading.Lock()
 _unpacked: dict[str, Job] = {}
-_limit: list[Any] = []  # the BLAS limit in force, once for each batch running in this process
 
 
 def replicate(job: Job, reps: int, seed: int, n_jobs: int | None, title: str) -> list[Any]:
@@ -48,22 +47,5 @@ def _run(token: str, packed: np.ndarray, seeds: list[np.random.SeedSequence]) ->
         if (job := _unpacked.get(token)) is None:
             _unpacked.clear()
             job = _unpacked[token] = pickle.loads(packed.data)
-    with _one_blas_thread():
+    with one_blas_thread():  # no oversubscription, and every backend rounds alike
         return [job(np.random.default_rng(seed)) for seed in seeds]
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """One thread avoids oversubscription, and makes every backend round alike."""
-    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before it can be limited)
-    from threadpoolctl import threadpool_limits
-
-    with _lock:
-        _limit.append(_limit[0] if _limit else threadpool_limits(1))
-    try:
-        yield
-    finally:
-        with _lock:
-            limit = _limit.pop()
-            if not _limit:
-                limit.restore_original_limits()

@@ -117,6 +117,11 @@ class SufficientInstruments(Factors):
         basis = problem.span(fitted)
         require_enough(problem, basis.rank)
         caution_if_weak(problem, "SIF", least_correlation(problem, basis))
+        if self.plugin:
+            problem.notes.append(
+                "The plug-in estimator is biased, and bootstrap intervals around it cover too "
+                "seldom. Use it to replicate the paper, and the default to report."
+            )
         about = f"on the {count(linear.rank, 'factor')}, taken linearly"
         stand_in = problem.weight(fitted) if self.plugin else None
         return Instrument(basis, linear, about, choices, stand_in=stand_in)

@@ -1,10 +1,13 @@
 """Principal components, the criteria for their number, and EM for holes."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
-from factoriv.numerics.arrays import Floats, Ints, Mask, column_norms, tiles
+from factoriv.numerics.arrays import Floats, Ints, Mask, column_norms, scale_rows, tiles
+from factoriv.threads import one_blas_thread
 
 CRITERIA = ("ic1", "ic2", "ic3", "er", "gr")
 EM_STEPS = 1000
@@ -36,20 +39,32 @@ class Components:
 
 def leading_eigenpairs(gram: Floats, count: int) -> tuple[Floats, Floats]:
     """The `count` largest non-zero eigenvalues, falling, and their vectors. Exact, not sampled."""
+    from scipy.linalg import eigh
+
     size = len(gram)
     count = min(count, size)
-    if size >= _LANCZOS_FROM and count <= size // 20:
-        from scipy.sparse.linalg import eigsh
-
-        start = np.random.default_rng(0).standard_normal(size)
-        values, vectors = eigsh(gram, count, which="LA", v0=start, tol=1e-10)
-    else:
-        from scipy.linalg import eigh
-
-        values, vectors = eigh(gram, subset_by_index=(size - count, size - 1), check_finite=False)
+    # NumPy and SciPy each bring a BLAS, and their two thread pools slow each other fourfold.
+    with one_blas_thread():
+        if size >= _LANCZOS_FROM and count <= size // 20:
+            values, vectors = _lanczos(gram, count)
+        else:
+            top = (size - count, size - 1)
+            values, vectors = eigh(gram, subset_by_index=top, check_finite=False)
     order = np.argsort(-values)
     order = order[values[order] > _ZERO * max(values.max(), 0.0)]
     return values[order], vectors[:, order]
+
+
+def _lanczos(gram: Floats, count: int) -> tuple[Floats, Floats]:
+    from scipy.linalg.blas import dsymv
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    # Each product is bound by memory, and the symmetric one reads half the matrix.
+    product = LinearOperator(gram.shape, lambda v: dsymv(1.0, gram.T, v), dtype=float)
+    start = np.random.default_rng(0).standard_normal(len(gram))
+    return eigsh(
+        product, count, which="LA", v0=start, ncv=min(4 * count + 20, len(gram)), tol=1e-10
+    )
 
 
 def principal_components(
@@ -64,14 +79,13 @@ def principal_components(
 
     tall = rows >= width
     if tall:  # centring by tiles avoids both a copy of the panel and the cancellation of raw sums
-        gram = np.zeros((width, width))
-        for tile in tiles(rows, width, at_least=4 * width):
-            centred = panel[tile] - mean
-            if weights is not None:
-                centred *= root[tile]
-            gram += centred.T @ centred
-        gram /= rows if weights is None else 1
-        spread = np.sqrt(np.diag(gram))
+        products = (
+            scale_rows(panel[tile] - mean, None if weights is None else root[tile, 0])
+            for tile in tiles(rows, width, at_least=4 * width)
+        )
+        gram = reduce(iadd, (centred.T @ centred for centred in products))
+        norm = np.sqrt(rows) if weights is None else 1.0
+        spread = np.sqrt(np.diag(gram)) / norm
     else:
         centred = (panel - mean) * root
         spread = column_norms(centred)
@@ -83,8 +97,8 @@ def principal_components(
     scale = spread if standardize else np.ones(width)
     multiplier = used / scale
     if tall:
-        gram *= multiplier
-        gram *= multiplier[:, None]
+        gram *= multiplier / norm
+        gram *= multiplier[:, None] / norm
     else:
         centred *= multiplier
         gram = centred @ centred.T
@@ -107,10 +121,9 @@ def _copies(
     """Columns that repeat an earlier one up to units and origin. Copies share a fingerprint."""
     order = np.flatnonzero(used)[np.argsort(fingerprint[used])]
     close = np.diff(fingerprint[order]) < 1e-6
-    if not close.any():
-        return []
-    copies = []
-    for suspects in np.split(order, np.flatnonzero(~close) + 1):
+    edges, copies = np.flatnonzero(np.diff(close, prepend=False, append=False)), []
+    for first, last in edges.reshape(-1, 2):
+        suspects = order[first : last + 1]
         while len(suspects) > 1:
             suspects = np.sort(suspects)
             scores = (panel[:, suspects] - mean[suspects]) / spread[suspects]

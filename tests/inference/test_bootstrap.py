@@ -184,7 +184,11 @@ def test_draws_are_identical_in_serial_on_two_processes_and_on_dask():
 
 def test_replicates_use_one_blas_thread_and_give_the_rest_back():
     def threads(rng=None):
-        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+        return [
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        ]
 
     before = threads()
     assert set(parallel.replicate(threads, 2, 0, None, "")[0]) == {1}
