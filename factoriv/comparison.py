@@ -15,6 +15,7 @@ from factoriv.model import Model, callers_variables, common_sample, read_cluster
 from factoriv.report.cells import Cell, Grid, decimals_for, interval, number, probability
 from factoriv.report.document import Printable
 from factoriv.results.linear import Results
+from factoriv.results.summary import strength_remarks
 from factoriv.results.tables import headline_tests, plot_across, test_legend, tuning_text
 
 _WRAPPERS = {name: method for name, method in CALLS.items() if method.compared}
@@ -54,6 +55,8 @@ class Comparison(Printable, dict[str, Results]):
             sections.append(heading + [_row(fit, term, decimals) for fit in fits])
         notes = [f"{first.nobs:,} observations. Errors: {first.facts['Covariance']}."]
         notes += [f"Dropped {first.facts['Dropped']}."] if "Dropped" in first.facts else []
+        strengths = [headline_tests(fit)[0] for fit in fits]
+        notes += [note for test in strengths for note in strength_remarks(test)][:1]
         notes += [*test_legend(fits), *self._notes()]
         notes += [f"Not fitted, {name}: {reason}" for name, reason in self.skipped.items()]
         title = f"Effect of {', '.join(self._terms)} on {first.outcome}, by method"

@@ -104,7 +104,8 @@ def select_sample(
     dropped = dict(sorted(dropped.items(), key=lambda item: -item[1]))
     if not keep.any():
         shown = listing(f"{name} ({rows:,})" for name, rows in dropped.items())
-        raise DataError(f"No row is left once missing values are dropped. Rows missing: {shown}.")
+        unit = f" Lags count {timeline.time_name} in {timeline.unit}." * bool(timeline.time_name)
+        raise DataError(f"No row is left once missing values are dropped: {shown}.{unit}")
     rows = np.flatnonzero(keep)
     if timeline.entity is not None or timeline.time_name:
         rows = rows[np.argsort(timeline.positions()[rows], kind="stable")]

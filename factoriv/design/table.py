@@ -1,6 +1,7 @@
 """The one entrance for users' data, whatever holds it."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from factoriv.errors import DataError, count, listing, suggest
+from factoriv.errors import DataError, count, listing, suggest, warn
 from factoriv.numerics.arrays import Floats, Ints, side_by_side
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -224,4 +225,14 @@ def categorize(values: pd.Series) -> tuple[Ints, list[Any]]:
         codes, levels = np.where(codes == len(levels) - 1, -1, codes), levels[:-1]
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]
+    _warn_of_lookalikes(levels)
     return codes, levels
+
+
+def _warn_of_lookalikes(levels: list[Any]) -> None:
+    seen: dict[str, str] = {}
+    for level in levels if levels and isinstance(levels[0], str) else ():
+        plain = unicodedata.normalize("NFKC", str(level)).casefold().strip().rstrip(".")
+        if seen.setdefault(plain, level) != level:
+            warn(f"{seen[plain]!r} and {level!r} look alike, but count as two categories.")
+            return

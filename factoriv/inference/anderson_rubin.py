@@ -12,7 +12,7 @@ from factoriv.inference.fitting import Fit
 from factoriv.inference.hypothesis import HypothesisTest
 from factoriv.numerics.arrays import Floats
 
-FORMS = ("wald", "score")
+FORMS = ("auto", "wald", "score")
 
 
 @dataclass(frozen=True)
@@ -57,48 +57,41 @@ class AndersonRubin:
     """``g(b)' S(b)^-1 g(b)`` with ``g(b) = Z'(y - x b)``, valid however weak the instruments.
 
     The Wald form takes S from the residuals on the instruments, as ivreg2 does. The score form
-    takes it from ``y - x b`` itself, which is Stock and Wright's (2000) S statistic.
+    takes it from ``y - x b`` itself, as Stock and Wright (2000) do. Unless errors are homoskedastic
+    the Wald form rejects too often, so "auto" reports it but decides by the score form.
     """
 
     def __init__(self, fit: Fit, form: str) -> None:
-        self.reduced, self.score = ReducedForm(fit), form == "score"
-        self.size, covariance = self.reduced.size, fit.covariance
-        groups = covariance.groups if covariance.options.kind == "cluster" else None
-        small = covariance.options.small and not self.score
-        self.reported = self.reduced.f_scale(1.0, self.size) if small else 1.0
-        # The statistic times `to_f` has an F(size, `denominator`) distribution.
-        self.to_f, self.denominator = 1 / self.size, math.inf
-        if groups and not self.score:  # Hotelling's: chi-squared over-rejects with few clusters
-            self.denominator = groups - self.size
-            self.to_f = self.denominator / (groups * self.size)
-        elif small:
-            self.to_f = self.reported
-            self.denominator = covariance.residual_df(self.reduced.parameters)
+        self.reduced, self.form, covariance = ReducedForm(fit), form, fit.covariance
+        self.score = form == "score" or (form == "auto" and not covariance.homoskedastic)
+        self.size, small = self.reduced.size, covariance.options.small
+        self.to_f = self.reduced.f_scale(1.0, self.size) if small else 1.0
+        uses_f = small and not self.score
+        self.denominator = covariance.residual_df(self.reduced.parameters) if uses_f else None
 
     def pvalue(self, statistic: Floats | float) -> Floats:
         from scipy.special import chdtrc, fdtrc
 
-        if math.isinf(self.denominator):
+        if self.denominator is None:
             return chdtrc(self.size, statistic)
         return fdtrc(self.size, self.denominator, statistic * self.to_f)
 
     def critical_value(self, alpha: float) -> float:
         from scipy.special import chdtri, fdtri
 
-        if math.isinf(self.denominator):
+        if self.denominator is None:
             return float(chdtri(self.size, alpha))
         return float(fdtri(self.size, self.denominator, 1 - alpha) / self.to_f)
 
     def test(self, values: Floats, null: str) -> HypothesisTest:
-        problem = self.reduced.problem
-        statistic = self.reduced.wald(problem.y - problem.x @ values, self.score)
-        law = f"F({self.size}, {self.denominator})"
-        law = f"chi2({self.size})" if math.isinf(self.denominator) else law
-        law += ", Hotelling's scaling" * (self.to_f not in (self.reported, 1 / self.size))
-        pvalue, note = float(self.pvalue(statistic)), self.reduced.note
-        return HypothesisTest(
-            "Anderson-Rubin", null, statistic * self.reported, self.size, pvalue, law, note=note
-        )
+        errors = self.reduced.problem.y - self.reduced.problem.x @ values
+        shown = deciding = self.reduced.wald(errors, self.score)
+        law = f"F({self.size}, {self.denominator})" if self.denominator else f"chi2({self.size})"
+        if self.form != "score":
+            shown = self.reduced.wald(errors) * self.to_f
+            law += f" on the score form, {deciding:.4f}" * self.score
+        pvalue, note = float(self.pvalue(deciding)), self.reduced.note
+        return HypothesisTest("Anderson-Rubin", null, shown, self.size, pvalue, law, note=note)
 
 
 class Curve:

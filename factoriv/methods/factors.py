@@ -46,7 +46,7 @@ class FactorFit:
     def describe(self) -> str:
         share = self.variances[: self.r].sum() / self.total
         holes = f"; {count(self.filled, 'missing value')} filled by EM" * bool(self.filled)
-        source = f"{share:.0%} of the variance of {len(self.series):,} series"
+        source = f"{share:.1%} of the variance of {len(self.series):,} series"
         return f"r = {self.r} ({self.how}); {source}{holes}"
 
     def details(self, names: Sequence[str]) -> dict[str, Detail]:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from factoriv.design.problem import Problem
-from factoriv.errors import IdentificationError, listing
+from factoriv.errors import Caution, IdentificationError, listing
 from factoriv.methods.base import Held, Instrument, Method
 from factoriv.methods.candidates import Candidates
 from factoriv.numerics.arrays import Floats, Ints, tiles
@@ -16,6 +16,7 @@ from factoriv.numerics.basis import orthonormalize
 _SLACK = 1.1
 _ROUNDS = 15
 _STARTERS = 5
+_SPARSE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,13 @@ class PostLasso(Method):
             fitted.append(_refit(pool, term, support))
             selected.update(support)
         names = tuple(pool.names[j] for j in sorted(selected))
+        if len(names) > _SPARSE_SHARE * problem.free_rows:
+            problem.notes.append(
+                Caution(
+                    f"The lasso kept {len(names)} instruments for {rows:,} rows. The first stage "
+                    "is not sparse, so the estimate leans toward OLS; try factors(...)."
+                )
+            )
         pool.choices.tuning |= {"k": len(names), "selected": names, "penalty": float(penalty)}
         pool.choices.facts["Instruments"] = (
             f"{len(names)} of {pool.size} (chosen by the plug-in penalty): {listing(names, 4)}"

@@ -73,8 +73,8 @@ def finish(
     keep = np.array(~blank.all(axis=1))
     for row in np.flatnonzero(keep)[::-1]:
         cells = [tidy(body.iat[row, at]) for at in np.flatnonzero(~blank[row])]
-        is_note = len(cells) == 1 < len(names) - 1 and not blank[row, 0] and " " in cells[0]
-        if not (is_note and re.search(r"[^\W\d]{3}", cells[0]) or _TOTAL.fullmatch(cells[0])):
+        is_note = len(cells) == 1 < len(names) - 1 and not blank[row, 0] and not is_number(cells[0])
+        if not (is_note or _TOTAL.fullmatch(cells[0])):
             break
         if sum(tidy(cell) == cells[0] for cell in body.iloc[:, np.argmin(blank[row])]) > 1:
             break

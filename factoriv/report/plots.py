@@ -36,7 +36,9 @@ def _finish(ax: Any, x_label: str, y_label: str) -> Any:
 
 
 def _ring(ax: Any, x: Any, y: float, label: str) -> None:
-    ax.plot([x], [y], "o", ms=11, mfc="none", mec=_ACCENT, mew=1.5, label=_literal(label))
+    ax.plot(
+        [x], [y], "o", ms=11, mfc="none", mec=_ACCENT, mew=1.5, clip_on=False, label=_literal(label)
+    )
 
 
 def scree(ax: Any, shares: Floats, choices: Mapping[str, int], used: int) -> Any:

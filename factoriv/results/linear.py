@@ -277,16 +277,17 @@ class Results(LinearResults):
         results._record.notes.append("These errors hold only if the added coefficients are zero.")
         return results
 
-    def anderson_rubin(self, value: Any = 0.0, *, form: str = "wald") -> HypothesisTest:
+    def anderson_rubin(self, value: Any = 0.0, *, form: str = "auto") -> HypothesisTest:
         """Test a value of the endogenous coefficients, however weak the instruments.
 
         Parameters
         ----------
         value : float, sequence or mapping
             One value per endogenous term; the test is joint. A single number stands for all.
-        form : {"wald", "score"}
-            ``"wald"`` is ivreg2's statistic. ``"score"`` estimates the covariance under the null,
-            and holds its size better in small samples.
+        form : {"auto", "wald", "score"}
+            ``"wald"`` is ivreg2's test. ``"score"`` estimates the covariance under the null, and
+            holds its size far better with clusters or heteroskedasticity. ``"auto"`` reports
+            ivreg2's statistic with the score form's p-value, or Wald's under homoskedasticity.
 
         Returns
         -------
@@ -318,14 +319,14 @@ class Results(LinearResults):
             raise FactorIVError(f"There is no Anderson-Rubin set, because {error}.") from None
         return curve, ConfidenceSet(intervals, self._term(None), alpha, curve.test.reduced.note)
 
-    def confidence_set(self, alpha: float = 0.05, *, form: str = "wald") -> ConfidenceSet:
+    def confidence_set(self, alpha: float = 0.05, *, form: str = "auto") -> ConfidenceSet:
         """The values that `anderson_rubin` does not reject, for one endogenous term.
 
         Parameters
         ----------
         alpha : float
             The set has level ``1 - alpha``.
-        form : {"wald", "score"}
+        form : {"auto", "wald", "score"}
             As in `anderson_rubin`.
 
         Returns
@@ -344,14 +345,14 @@ class Results(LinearResults):
         if not self._record.endogenous:
             return [], []
         strength = self._strength()
-        remarks = strength_remarks(strength, len(self._record.endogenous) == 1)
-        return [self._free_j(), strength, self._diagnostic("endogeneity")], remarks
+        tests = [self._free_j(), strength, self._diagnostic("endogeneity")]
+        return tests, strength_remarks(strength)
 
     def _plots(self) -> dict[str, Any]:
         return super()._plots() | figures.of_details(self) | {"anderson_rubin": self._plot_curve}
 
     def _plot_curve(self, ax: Any, term: str | None, alpha: float) -> Any:
-        return figures.anderson_rubin(self, ax, self._term(term), *self._curve("wald", alpha))
+        return figures.anderson_rubin(self, ax, self._term(term), *self._curve("auto", alpha))
 
 
 class SystemResults(LinearResults):

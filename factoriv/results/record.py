@@ -144,6 +144,14 @@ def _inference_notes(fit: Fit) -> list[str]:
     if options.kind == "cluster" and (covariance.groups or 0) < _FEW_CLUSTERS:
         advice = " Compare bootstrap(scheme='wild')." * (len(covariance.clusters) == 1)
         notes.append(f"With {covariance.groups} clusters these errors may be too small.{advice}")
+    if covariance.period is not None and np.mean(np.diff(np.unique(covariance.period)) == 1) < 0.5:
+        unit = fit.equations[0].problem.design.timeline.unit
+        notes.append(
+            Caution(
+                f"Time is counted in {unit}, and most periods are not adjacent, so the lags of "
+                "these errors reach few rows. If that is not meant, number the periods 1, 2, ..."
+            )
+        )
     if np.isnan(fit.cov).all():
         notes.append(NO_ERRORS)
     for equation, used, size in zip(fit.equations, fit.parameters, fit.sizes, strict=True):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from factoriv.inference.diagnostics import effective_f_threshold
+from factoriv.inference.diagnostics import DIAGNOSTICS, effective_f_threshold
 from factoriv.inference.hypothesis import HypothesisTest
 from factoriv.numerics.arrays import Floats
 from factoriv.report.cells import Cell, Grid, decimals_for, number, probability
@@ -60,12 +60,16 @@ def _test(test: HypothesisTest) -> list[Cell]:
     return [test.name, number(test.statistic, 3), df, probability(test.pvalue), test.null]
 
 
-def strength_remarks(test: HypothesisTest, has_sets: bool) -> list[str]:
+def strength_remarks(test: HypothesisTest) -> list[str]:
     """Say plainly when the first stage is weak."""
     if test.reason:
         return []
+    has_sets = test.name == DIAGNOSTICS["effective_f"][0]  # so there is one endogenous term
     remedy = "confidence_set()" if has_sets else "anderson_rubin(values)"
-    figure, advice = f"{test.name} is {test.statistic:.1f}", f"{remedy} is valid regardless."
+    figure, advice = (
+        f"{test.name.replace('Eff', 'eff')} is {test.statistic:.1f}",
+        f"{remedy} is valid regardless.",
+    )
     if test.statistic < _RULE_OF_THUMB:
         return [
             f"Weak instruments: the {figure}, below {_RULE_OF_THUMB}. The estimates may be biased "

@@ -14,7 +14,6 @@ from factoriv.report.cells import (
     Cell,
     Grid,
     Hint,
-    Number,
     decimals_for,
     interval,
     number,
@@ -267,7 +266,7 @@ def _statistics(
         case "method":
             rows = [["Method", *(record.short_title for record in records)]]
         case "nobs":
-            rows = [["Observations", *(Number(f"{record.nobs:,}") for record in records)]]
+            rows = [["Observations", *(f"{record.nobs:,}" for record in records)]]
         case "rsquared":
             rows = [["R-squared", *(number(fit.rsquared, 3) for fit in fits)]]
         case "covariance":

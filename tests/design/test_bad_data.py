@@ -154,3 +154,17 @@ def test_bad_containers(sample):
             fiv.iv("y ~ x", data).fit()
     with pytest.raises(fiv.DataError, match="negative in 1 row"):
         fiv.iv("y ~ x", sample, weights=np.r_[-1, np.ones(239)])
+
+
+def test_categories_that_differ_by_a_typing_slip_are_pointed_out(sample):
+    sample.loc[0, "g"] = "A "
+    with pytest.warns(fiv.FactorIVWarning, match="'A ' and 'a' look alike"):
+        fiv.iv("y ~ x | g", sample).fit()
+
+
+def test_months_coded_as_day_numbers_do_not_pass_silently(sample):
+    days = (pd.date_range("2000", periods=240, freq="MS") - pd.Timestamp("1900")).days
+    with pytest.warns(fiv.FactorIVWarning, match="not adjacent"):
+        fiv.iv("y ~ x", sample, time=days).fit(cov_type="HAC")
+    with pytest.raises(fiv.DataError, match="Lags count time in steps of 1"):
+        fiv.iv("y ~ lag(x)", sample, time=days).fit()

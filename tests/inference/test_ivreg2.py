@@ -46,10 +46,8 @@ def our_numbers(res, small):
             (term, "F"): row.f,
             (term, "SWF"): row.conditional_f,
         }
-    test = res.anderson_rubin(0)
-    found["", "arf" if small else "archi2"] = test.statistic
-    if res.cov_type != "cluster":  # there we use Hotelling's distribution
-        found["", "arfp" if small else "archi2p"] = test.pvalue
+    found["", "arf" if small else "archi2"] = res.anderson_rubin(0).statistic
+    found["", "arfp" if small else "archi2p"] = res.anderson_rubin(0, form="wald").pvalue
     if "kappa" in res.tuning:
         found["", "kclass"] = res.tuning["kappa"]
     if small:

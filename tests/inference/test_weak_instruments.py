@@ -60,7 +60,7 @@ def test_homoskedastic_sets_match_ivmodels_in_every_shape():
     assert shapes == {(0, True), (1, True), (1, False), (2, False)}
 
 
-@pytest.mark.parametrize("form", ["wald", "score"])
+@pytest.mark.parametrize("form", ["auto", "wald", "score"])
 @pytest.mark.parametrize(
     "errors",
     [
@@ -80,14 +80,13 @@ def test_the_set_is_what_the_test_accepts(errors, form):
             assert res.anderson_rubin(end, form=form).pvalue == pytest.approx(0.1)
 
 
-def test_the_clustered_test_is_hotellings_and_the_score_form_is_textbook():
+def test_the_default_pvalue_comes_from_the_textbook_score_form():
     data = weak(0)
     res = fiv.iv("y ~ 0 + [x ~ Z]", data).fit(cov_type="cluster", cov_kwds={"groups": "c"})
-    test = res.anderson_rubin(1)
-    assert test.pvalue == pytest.approx(stats.f.sf(test.statistic * 47 / (50 * 3), 3, 47))
     sums = (data["Z"] * (data["y"] - data["x"])[:, None]).reshape(50, 6, 3).sum(axis=1)
     expected = sums.sum(0) @ np.linalg.solve(sums.T @ sums, sums.sum(0))
     assert res.anderson_rubin(1, form="score").statistic == pytest.approx(expected)
+    assert res.anderson_rubin(1).pvalue == pytest.approx(stats.chi2.sf(expected, 3))
 
 
 def test_several_endogenous_terms_are_tested_jointly(sample):

@@ -196,6 +196,28 @@ def test_the_lasso_finds_a_sparse_first_stage_among_more_instruments_than_rows()
         fiv.iv("y ~ [x ~ lasso(Z)]", {"y": x, "x": u, "Z": z}).fit()
 
 
+def test_the_figure_that_hdm_publishes_comes_from_a_truncated_inverse(reference):
+    data = fiv.read(reference / "hdm/eminent_domain_logGDP.csv")
+    data = data[[name for name in data if len(name) == 1 or data[name].mean() > 0.05]]
+    y, d, controls = data["y"].to_numpy(), data["d"].to_numpy(), data.filter(regex="^x").to_numpy()
+    # hdm penalises the controls along with the instruments.
+    both = (data - data.mean()).filter(regex="^[xz]").to_numpy()
+    penalty = 2.2 * np.sqrt(312) * stats.norm.isf(0.1 / np.log(312) / (2 * both.shape[1]))
+    both = both[:, both.std(axis=0) > 0]
+    fitted = d.mean() + projection(both[:, textbook_lasso(both, d - d.mean(), penalty)]) @ d
+    H, X = np.c_[fitted, controls], np.c_[d, controls]
+    truncated = np.linalg.pinv(H.T @ X, np.sqrt(np.finfo(float).eps))
+    params = truncated @ H.T @ y
+    error = np.linalg.norm((H * (y - X @ params)[:, None]) @ truncated[:, 0])
+    assert (params[0], error) == pytest.approx((0.4146, 0.2902), abs=5e-5)
+    exact = (np.linalg.pinv(H.T @ X, 1e-13) @ H.T @ y)[0]
+    with quietly():
+        res = fiv.iv("y ~ [d ~ lasso(z)] + x", data).fit()
+    assert (exact, res.params["d"], res.bse["d"]) == pytest.approx(
+        (-0.0175, -0.0250, 0.0346), abs=5e-5
+    )
+
+
 @pytest.mark.parametrize("effects", ["", "| g"])
 def test_the_break_minimises_the_first_stages_residuals(sample, effects):
     data = sample.assign(x=sample["x"] + 2 * sample["Z1"] * (sample.index < 70))
