@@ -62,10 +62,3 @@ def numeric_factor(values: Floats, fields: Sequence[Any]) -> Any:
 
     columns = values[:, 0] if fields[0] is None else dict(zip(fields, values.T, strict=True))
     return FactorValues(columns, kind="numerical")
-
-
-def linear_constraints(text: str, names: Sequence[str]) -> tuple[Floats, Floats]:
-    from formulaic.utils.constraints import LinearConstraints
-
-    parsed = LinearConstraints.from_spec(text, variable_names=names)
-    return parsed.constraint_matrix, parsed.constraint_values

@@ -66,8 +66,8 @@ def hansen_j(fit: Fit) -> HypothesisTest:
 class ReducedForm:
     """One equation's regressions on the instruments that were not fitted to its regressors."""
 
-    def __init__(self, fit: Fit) -> None:
-        self.problem, instrument = fit.equations[0].problem, fit.equations[0].instrument
+    def __init__(self, fit: Fit, at: int = 0) -> None:
+        self.problem, instrument = fit.equations[at].problem, fit.equations[at].instrument
         if instrument.underlying is None:
             raise FactorIVError(instrument.about)
         self.basis: Basis = instrument.underlying
@@ -184,13 +184,15 @@ DIAGNOSTICS: dict[str, tuple[str, Callable[[ReducedForm, str], HypothesisTest]]]
     "endogeneity": ("Endogeneity test", ReducedForm.endogeneity),
 }
 
+ROWS = ("hansen_j", *DIAGNOSTICS)
 
-def diagnose(fit: Fit, key: str) -> HypothesisTest:
+
+def diagnose(fit: Fit, key: str, at: int = 0) -> HypothesisTest:
     if key == "hansen_j":
         return hansen_j(fit)
     name, compute = DIAGNOSTICS[key]
     try:
-        return compute(ReducedForm(fit), name)
+        return compute(ReducedForm(fit, at), name)
     except FactorIVError as error:
         return HypothesisTest(name, "", reason=str(error))
 

@@ -63,6 +63,7 @@ class Method:
     joint: ClassVar[bool] = True  # whether its terms are coded jointly with the controls
     takes_terms: ClassVar[bool] = True
     whole_entities: ClassVar[bool] = False  # whether the bootstrap must keep entities whole
+    overfits: ClassVar[bool] = False  # whether its bias calls for studentized bootstrap intervals
     compared: ClassVar[str] = ""  # how `compare` wraps plain instruments, if it does
 
     def check_call(self, name: str, has_terms: bool) -> None:

@@ -35,6 +35,7 @@ class PostLasso(Method):
 
     title: ClassVar[str] = "Post-lasso IV (Belloni, Chen, Chernozhukov and Hansen)"
     short_title: ClassVar[str] = "Post-lasso"
+    overfits: ClassVar[bool] = True
     compared: ClassVar[str] = "lasso({})"
 
     def build(self, problem: Problem, held: Held) -> Instrument:

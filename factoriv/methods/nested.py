@@ -22,6 +22,8 @@ def _signal_and_noise(pool: Candidates) -> tuple[Floats, float]:
 
 @dataclass(frozen=True)
 class _Nested(Method):
+    overfits: ClassVar[bool] = True
+
     order: str = option("correlation", words=("correlation", "given"))
 
     def candidates(self, problem: Problem, held: Held) -> Candidates:

@@ -168,13 +168,30 @@ def fill_holes(
     and Ng (2016) do.
     """
     rows, columns = holes
-    for _ in range(EM_STEPS):
+    # A row that is mostly holes cannot pin down its factors, and plain EM lets them drift without
+    # bound. Its cells are shrunk toward the mean, as in probabilistic principal components.
+    thin = np.bincount(rows)[rows] > panel.shape[1] / 2
+    first = principal_components(panel, count, weights, standardize)
+    unit = first.scale[columns] * np.sqrt(first.total / first.used.sum())
+
+    def step(filled: Floats) -> Floats:
+        panel[holes] = filled * unit
         parts = principal_components(panel, count, weights, standardize)
         common = parts.factors(panel, count)[rows] * parts.loadings(count)[columns]
-        filled = parts.mean[columns] + parts.scale[columns] * common.sum(axis=1)
-        unit = parts.scale[columns] * np.sqrt(parts.total / parts.used.sum())
-        change = (filled - panel[holes]) / unit
-        panel[holes] = filled
+        signal = parts.variances[:count]
+        noise = (parts.total - signal.sum()) / max(panel.shape[1] - count, 1)
+        common[thin] *= np.maximum(1 - noise / signal, 0)
+        return (parts.mean[columns] + parts.scale[columns] * common.sum(axis=1)) / unit
+
+    filled, longest = panel[holes] / unit, 1.0
+    for _ in range(EM_STEPS // 2):
+        change = step(filled) - filled
         if np.sqrt(np.mean(change**2)) < _EM_TOLERANCE:
             return True
+        # Plain EM crawls when a series is mostly holes. Squared extrapolation (Varadhan and Roland
+        # 2008) reaches the same fixed point sooner; a length of 1 is two plain steps.
+        bend = step(filled + change) - filled - 2 * change
+        length = np.clip(np.linalg.norm(change) / (np.linalg.norm(bend) or np.inf), 1, longest)
+        filled = filled + 2 * length * change + length**2 * bend
+        longest = min(2 * longest, 64.0)
     return False

@@ -1,5 +1,6 @@
 """Linear constraints on coefficients, tested by statsmodels."""
 
+import ast
 import re
 import types
 from collections.abc import Sequence
@@ -7,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from factoriv.design import formulaic_bridge as bridge
 from factoriv.errors import FactorIVError, listing, suggest
 from factoriv.numerics.arrays import Floats
 
@@ -35,21 +35,44 @@ def _parse(text: str, names: Sequence[str]) -> tuple[Floats, Floats]:
 
     def swap(found: re.Match[str]) -> str:
         if found["number"]:
-            return np.format_float_positional(float(found["number"]), trim="-")
+            return found["number"]
         if (name := found["quoted"] or found["name"] or found.group()) not in stand_ins:
             raise FactorIVError(f"There is no coefficient '{name}'.{suggest(name, names)}")
         return stand_ins[name]
 
     pattern = rf"`(?P<quoted>[^`]*)`|(?P<name>{known})(?![\w.])|(?P<number>{number})|\w[\w.]*"
-    swapped = re.sub(pattern, swap, text)
-    try:
-        matrix, values = bridge.linear_constraints(swapped, list(stand_ins.values()))
-    except Exception as error:
-        advice = "Write linear constraints such as 'x = 1, w = 2 * v'."
-        raise FactorIVError(f"Cannot read the constraint {text!r}. {advice}") from error
-    if not len(matrix):
-        raise FactorIVError("There is no constraint to test.")
-    return matrix, values
+    rows = []
+    for constraint in filter(str.strip, re.sub(pattern, swap, text).split(",")):
+        left, _, right = constraint.replace("==", "=").partition("=")
+        try:
+            tree = ast.parse(f"({left}) - ({right or 0})", mode="eval").body
+            rows.append(_linear(tree, len(names)))
+        except (SyntaxError, ValueError):
+            advice = "Write linear constraints such as 'x = 1, w = 2 * v'."
+            raise FactorIVError(f"Cannot read the constraint {text!r}. {advice}") from None
+    if not rows or not np.array(rows)[:, :-1].any(axis=1).all():
+        raise FactorIVError(f"Each constraint in {text!r} must involve a coefficient.")
+    return np.array(rows)[:, :-1], -np.array(rows)[:, -1]
+
+
+def _linear(node: ast.expr, size: int) -> Floats:
+    """The weight on each coefficient, then the constant. formulaic's parser fails on "= -1"."""
+    match node:
+        case ast.Name(name):
+            return np.eye(1, size + 1, int(name.strip("_")))[0]
+        case ast.Constant(int(value) | float(value)):
+            return np.eye(1, size + 1, size)[0] * value
+        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+            return _linear(operand, size) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(first, operator, second):
+            a, b = _linear(first, size), _linear(second, size)
+            if isinstance(operator, ast.Add | ast.Sub):
+                return a + b if isinstance(operator, ast.Add) else a - b
+            if isinstance(operator, ast.Mult) and not (a[:-1].any() and b[:-1].any()):
+                return a * b[-1] if a[:-1].any() else b * a[-1]
+            if isinstance(operator, ast.Div) and b[-1] and not b[:-1].any():
+                return a / b[-1]
+    raise ValueError("not linear")
 
 
 def as_statsmodels(params: Floats, cov: Floats, tail_df: int | None, matrix: Floats) -> Any:

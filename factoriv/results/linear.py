@@ -25,7 +25,7 @@ from factoriv.options import significance, whole_number
 from factoriv.results import figures
 from factoriv.results.base import BaseResults
 from factoriv.results.record import Inputs, record_of
-from factoriv.results.summary import strength_remarks
+from factoriv.results.summary import diagnostics_frame, first_stage_frame, strength_remarks
 
 _SPECIFICATION_REPS = 499
 
@@ -63,10 +63,21 @@ class LinearResults(BaseResults):
             )
         return self._live["fit"]
 
-    def _diagnostic(self, key: str) -> HypothesisTest:
-        if key not in self._known:
-            self._known[key] = diagnostics.diagnose(self._fit, key)
-        return self._known[key]
+    def _diagnostic(self, key: str, at: int = 0) -> HypothesisTest:
+        name = (key, at) if at else key
+        if name not in self._known:
+            if self._inputs is None:
+                return HypothesisTest(
+                    key, "", reason="the data were removed before it was computed"
+                )
+            self._known[name] = diagnostics.diagnose(self._fit, key, at)
+        return self._known[name]
+
+    def _strength(self, at: int = 0) -> HypothesisTest:
+        record = self._record
+        owners = dict(zip(record.names, record.equations, strict=True))
+        terms = [owners[name] for name in record.endogenous].count(list(record.formulas)[at])
+        return self._diagnostic("kleibergen_paap_f" if terms > 1 else "effective_f", at)
 
     def _coefficients(self, equation: str) -> dict[str, float]:
         prefix, record = f"{equation}_" * bool(equation), self._record
@@ -92,6 +103,7 @@ class LinearResults(BaseResults):
         self._diagnostic("hansen_j")
         for at, equation in enumerate(self._record.formulas):
             self._effects(at, equation)
+            self._strength(at)
 
     def predict(self, new: Any = None) -> Any:
         """Fitted values ``X b``, plus any absorbed effects.
@@ -150,7 +162,8 @@ class LinearResults(BaseResults):
         n_jobs : int, optional
             Processes, or -1 for all cores. ``joblib.parallel_config`` also applies.
         interval : {"percentile", "studentized"}, optional
-            Studentized by default under ``"wild"``, percentile otherwise.
+            Studentized by default under ``"wild"`` and for the methods that select instruments,
+            whose bias percentile intervals would double.
         block_length : int, optional
             Periods per block; the cube root of their number by default.
         reselect : bool
@@ -165,7 +178,8 @@ class LinearResults(BaseResults):
         whole = any(method.whole_entities for method in inputs.methods)
         plan = choose_scheme(scheme, block_length, inputs.designs[0], fit.covariance, whole)
         if interval is None:
-            interval = INTERVALS[plan.name == "wild" and not np.isnan(fit.cov).all()]
+            pivotal = plan.name == "wild" or any(method.overfits for method in inputs.methods)
+            interval = INTERVALS[pivotal and not np.isnan(fit.cov).all()]
         spelled = str(interval).lower().replace("ised", "ized")
         studentize = choose("interval", spelled, INTERVALS) == "studentized"
         reps = whole_number("reps", reps, 2)
@@ -215,11 +229,6 @@ class Results(LinearResults):
         unasked = HypothesisTest(specification.NAME, "", reason=reason)
         return self._known.get(("specification", _SPECIFICATION_REPS, 0), unasked)
 
-    def _strength(self) -> HypothesisTest:
-        return self._diagnostic(
-            "kleibergen_paap_f" if self._record.endogenous[1:] else "effective_f"
-        )
-
     def diagnostics(self) -> pd.DataFrame:
         """Tests of validity, identification, strength and endogeneity, under the fit's covariance.
 
@@ -230,9 +239,7 @@ class Results(LinearResults):
             ``effective_f`` and ``endogeneity``; columns ``statistic``, ``df``, ``pvalue`` and
             ``note``. A test that does not apply has NaN, and its reason as the note.
         """
-        tests = {key: self._diagnostic(key) for key in ("hansen_j", *diagnostics.DIAGNOSTICS)}
-        rows = [(t.statistic, t.df, t.pvalue, t.reason or t.note) for t in tests.values()]
-        return pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue", "note"])
+        return diagnostics_frame({key: self._diagnostic(key) for key in diagnostics.ROWS})
 
     def first_stage(self) -> pd.DataFrame:
         """The strength of the instruments for each endogenous term.
@@ -244,8 +251,7 @@ class Results(LinearResults):
         """
         if "first_stage" not in self._known:
             self._known["first_stage"] = diagnostics.first_stages(self._fit)
-        columns = ["partial_r2", "f", "conditional_f", "note"]
-        return pd.DataFrame(self._known["first_stage"], list(self._record.endogenous), columns)
+        return first_stage_frame(self._known["first_stage"], self._record.endogenous)
 
     def control_function(self) -> "Results":
         """OLS of y on the regressors and the first-stage residuals (Bai and Ng, section 2.3).
@@ -372,4 +378,9 @@ class SystemResults(LinearResults):
         return self._diagnostic("hansen_j")
 
     def _tests_to_show(self) -> tuple[list[HypothesisTest], list[str]]:
-        return [self.j_test()], []
+        tests, remarks = [self.j_test()], []
+        for at, name in enumerate(self._record.formulas):
+            strength = self._strength(at)
+            tests.append(replace(strength, name=f"{strength.name} ({name})"))
+            remarks += [f"{name}, fitted alone: {note}" for note in strength_remarks(strength)]
+        return tests, remarks

@@ -2,28 +2,30 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
 from factoriv.design.arrays import Design
 from factoriv.design.table import Table
-from factoriv.errors import Caution, FactorIVError, choose, count, listing, suggest, warn
+from factoriv.errors import FactorIVError, choose, count, listing, suggest, warn
 from factoriv.estimation.three_stage import Stages, Variables, choose_stages
 from factoriv.inference.covariance import Covariance
+from factoriv.inference.diagnostics import ROWS
 from factoriv.inference.fitting import FitOptions
 from factoriv.inference.hypothesis import HypothesisTest
 from factoriv.inference.resampling import Scheme, choose_scheme
 from factoriv.inference.structural import StructuralFunction, bands, resample_structure
 from factoriv.methods.proxy import Proxy
-from factoriv.numerics.arrays import Floats, Mask, recode
+from factoriv.numerics.arrays import Floats, Mask
 from factoriv.options import significance, whole_number
 from factoriv.report import plots
 from factoriv.results.base import BaseResults, level
-from factoriv.results.record import NO_ERRORS, Inputs, Record
+from factoriv.results.proxy_record import proxy_record
+from factoriv.results.record import Inputs
+from factoriv.results.summary import diagnostics_frame, first_stage_frame
 
-_LITTLE_MOVEMENT = 0.1  # within-entity deviation, as a share of the overall one
 _NOT_LINEAR = "proxy() is not a linear moment model"
 
 
@@ -74,41 +76,11 @@ class ProxyResults(BaseResults):
         stages = choose_stages(variables, method)
         coefficients, penalty, _ = stages.estimate(variables.weights)
         fitted = StructuralFunction(stages.structure, coefficients, variables.weights, scheme.units)
-        tuning = {"degree": stages.degree, "first_stage_degree": stages.first_degree}
-        tuning |= {key: getattr(method, key) for key in ("basis", "penalty", "folds", "period")}
-        tuning |= {"lambda": penalty, "design": method.design}  # type: ignore[dict-item]
-        names = design.endogenous.names
-        record = Record(
-            {"": formula},
-            design.outcome.names[0],
-            names,
-            ("",) * len(names),
-            names,
-            fitted.marginal_effects()[0],
-            np.full((len(names),) * 2, np.nan),
-            design.nobs,
-            design.nobs - len(coefficients),
-            scheme.size - 1,
-            False,
-            {},
-            method.title,
-            method.short_title,
-            options.estimator,
-            "none",
-            {},
-            "None",
-            (),
-            tuning,
-            {
-                "Method": method.title,
-                "Formula": formula,
-                **sample,
-                **_facts(method, variables, stages, penalty),
-            },
-            [NO_ERRORS, *_notes(design, method, variables)],
-        )
+        record = proxy_record(design, method, variables, stages, fitted, penalty, formula, sample)
         residuals = variables.y - stages.structure.at({}) @ coefficients
-        inputs = Inputs((design,), (("proxy", given),), options, (tuning,), (residuals,), index)
+        inputs = Inputs(
+            (design,), (("proxy", given),), options, (record.tuning,), (residuals,), index
+        )
         results = cls(record, inputs, known={"function": fitted})
         results._live["stages"] = stages
         return results._resampled(method.reps, method.seed, None) if method.reps else results
@@ -166,6 +138,19 @@ class ProxyResults(BaseResults):
     def anderson_rubin(self, value: Any = 0.0) -> HypothesisTest:
         """There is none for this model; the result says so."""
         return HypothesisTest("Anderson-Rubin", "", reason=_NOT_LINEAR)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """None applies to this model; each row says so."""
+        return diagnostics_frame(dict.fromkeys(ROWS, self.j_test()))
+
+    def first_stage(self) -> pd.DataFrame:
+        """There is none for this model; each row says so."""
+        names = self._record.names
+        return first_stage_frame([(np.nan, np.nan, np.nan, _NOT_LINEAR)] * len(names), names)
+
+    def confidence_set(self, alpha: float = 0.05) -> NoReturn:
+        """There is none for this model; the error says so."""
+        raise FactorIVError(f"There is no Anderson-Rubin set, because {_NOT_LINEAR}.")
 
     def predict(self, new: Any = None) -> pd.Series:
         """The fitted function at the sample's rows. For other values, see `asf` and `csf`."""
@@ -337,55 +322,3 @@ def _units(design: Design, options: FitOptions) -> Scheme:
     grouped = design.clusters or design.timeline.entity is not None
     covariance = Covariance(options.cov, design.nobs, tuple(design.clusters.values()))
     return choose_scheme("cluster" if grouped else "pairs", None, design, covariance, False)
-
-
-def _facts(method: Proxy, variables: Variables, stages: Stages, penalty: float) -> dict[str, str]:
-    facts = {}
-    if method.design:
-        order = f" of order {method.order}" * (method.design in ("finite", "markov"))
-        when = "periods pooled" if method.period is None else f"period {method.period}"
-        facts["Design"] = f"{method.design}{order}; {when}"
-    controls = [n for n in variables.names[variables.regressors :] if n not in variables.proxies]
-    how = "chosen by cross-validation" if method.degree == "auto" else "given"
-    shrunk = "non-linear terms" if method.shrink == "nonlinear" else "all terms"
-    return facts | {
-        "Proxies": listing(variables.proxies),
-        "Instruments": listing(variables.instruments),
-        "Controls": listing(controls) or "none",
-        "Sieve": f"{method.basis} of degree {stages.degree} ({how}), "
-        f"{count(len(stages.structure.sieve), 'function')}; first stage of degree "
-        f"{stages.first_degree}, {count(stages.first_size, 'function')}"
-        + f", cross-fitted in {method.folds} folds"
-        * bool(method.folds),
-        "Penalty": f"{method.penalty} on {shrunk}, lambda = {penalty:.2g} (cross-validated)"
-        if method.penalty and not stages.free.all()
-        else "none",
-        "Coefficients": "average marginal effects",
-    }
-
-
-def _notes(design: Design, method: Proxy, variables: Variables) -> list[str]:
-    notes: list[str] = []
-    if variables.dropped:
-        notes.append(
-            Caution(f"Dropped as constant or collinear: {listing(variables.dropped, 20)}.")
-        )
-    if method.shrink == "all":
-        notes.append(
-            "shrink=all pulls effects toward zero; errors and bands do not allow for that."
-        )
-    entity = None if design.timeline.entity is None else recode(design.timeline.entity)
-    for name, x in zip(design.endogenous.names, design.endogenous.values.T, strict=True):
-        if entity is not None and entity.max() + 1 < len(entity):
-            means = np.bincount(entity, x) / np.bincount(entity)
-            moves = np.sum((x - means[entity]) ** 2) / (len(x) - len(means))
-        else:  # one row per entity: its other periods are the proxies
-            moves = np.var(x[:, None] - variables.second[:, -len(variables.proxies) :], 0).min() / 2
-        if (share := np.sqrt(moves) / x.std()) < _LITTLE_MOVEMENT:
-            notes.append(
-                Caution(
-                    f"{name} barely moves within entities ({share:.1%} of its overall deviation), "
-                    "so its effect is barely identified, and errors and bands are unreliable."
-                )
-            )
-    return notes

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from factoriv.design.arrays import Design
+from factoriv.design.problem import Problem
 from factoriv.errors import Caution, FactorIVError, count, listing
 from factoriv.inference.bootstrap import Draws
 from factoriv.inference.fitting import Fit, FitOptions
 from factoriv.methods import METHODS
 from factoriv.methods.base import Detail, Method
-from factoriv.numerics.arrays import Floats
+from factoriv.numerics.arrays import Floats, centre
 
 ESTIMATOR_TITLES = {
     "ols": "OLS",
@@ -103,12 +104,13 @@ class Inputs:
         return [METHODS[name](**options) for name, options in self.method_options]
 
 
-def goodness_of_fit(design: Design, residuals: Floats, df_resid: int) -> dict[str, float]:
-    y, weights = design.outcome.values[:, 0], design.weights
-    centre = np.average(y, weights=weights) if design.has_constant else 0.0
-    total = np.average((y - centre) ** 2, weights=weights)
-    share = float(np.average(residuals**2, weights=weights) / total) if total else np.nan
-    return {"plain": 1 - share, "adjusted": 1 - share * (len(y) - design.has_constant) / df_resid}
+def goodness_of_fit(problem: Problem, residuals: Floats, df_resid: int) -> dict[str, float]:
+    """R-squared is centred if the controls span a constant, as a full set of dummies does."""
+    y, centred = problem.design.outcome.values, problem.design.has_constant
+    centred = centred or not problem.span(np.ones_like(y)).rank
+    total = np.sum(problem.weight(centre(y, problem.weights) if centred else y) ** 2)
+    share = float(residuals @ residuals / total) if total else np.nan
+    return {"plain": 1 - share, "adjusted": 1 - share * (len(y) - centred) / df_resid}
 
 
 def describe_covariance(fit: Fit) -> tuple[dict[str, Any], str, str]:
@@ -195,7 +197,7 @@ def record_of(
         terms = problem.x.shape[1]
         names, endogenous = names + own, endogenous + own[:terms]
         df_resid.append(problem.free_rows - terms)
-        quality = goodness_of_fit(design, problem.unweight(residuals), df_resid[-1])
+        quality = goodness_of_fit(problem, residuals, df_resid[-1])
         lines = {"Endogenous": listing(design.endogenous.names)} if terms else {}
         if design.effects:
             levels = (

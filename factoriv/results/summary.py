@@ -1,7 +1,10 @@
 """Lay out one fit for reading."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
 
 from factoriv.inference.diagnostics import DIAGNOSTICS, effective_f_threshold
 from factoriv.inference.hypothesis import HypothesisTest
@@ -81,3 +84,12 @@ def strength_remarks(test: HypothesisTest) -> list[str]:
             f"a 10% bias; {advice}"
         ]
     return []
+
+
+def diagnostics_frame(tests: Mapping[str, HypothesisTest]) -> pd.DataFrame:
+    rows = [(t.statistic, t.df, t.pvalue, t.reason or t.note) for t in tests.values()]
+    return pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue", "note"])
+
+
+def first_stage_frame(rows: Sequence[tuple[Any, ...]], terms: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame(rows, list(terms), ["partial_r2", "f", "conditional_f", "note"])

@@ -231,4 +231,5 @@ def test_a_system_shares_its_sample_and_mixes_methods(sample):
     assert (res.nobs, res.tuning["a"]["r"], res.tuning["b"]["k"]) == (235, 3, 2)
     assert res.bse["a_x"] == pytest.approx(alone.bse["x"])
     assert list(res.bootstrap(5).draws) == list(res.params.index)
-    assert "Hansen J" in res.summary().as_text()
+    strength = alone.diagnostics().loc["effective_f", "statistic"]
+    assert f"Effective F (a) {strength:.3f}" in " ".join(res.summary().as_text().split())

@@ -81,7 +81,7 @@ def test_blocks_are_runs_of_the_stated_length():
 def test_every_method_gets_errors_intervals_and_draws(sample, method):
     with quietly():
         res = fiv.iv(f"y ~ [x + v ~ {EVERY_METHOD[method]}] + w", sample, **KEYS).fit()
-    boot = res.bootstrap(12)
+    boot = res.bootstrap(12, **{} if method == "proxy" else {"interval": "percentile"})
     assert boot.params.equals(res.params)
     assert boot.cov_type == "bootstrap"
     np.testing.assert_allclose(boot.cov_params(), boot.draws.cov())
@@ -101,6 +101,13 @@ def test_auto_follows_the_fit(sample):
         res = fiv.iv("y ~ [x ~ Z]", sample, **keys).fit(**errors)
         assert expected in res.bootstrap(3, interval="studentised").cov_kwds["scheme"]
         assert res.bootstrap(3, "wild").bse.gt(0).all()
+
+
+def test_selection_methods_default_to_studentized_intervals(sample):
+    res = fiv.iv("y ~ [x ~ donald_newey(Z)]", sample).fit()
+    boot = res.bootstrap(30)
+    pivots = np.quantile(boot._record.draws.pivots[:, 1], [0.975, 0.025])
+    np.testing.assert_allclose(boot.conf_int().loc["x"], res.params["x"] - pivots * res.bse["x"])
 
 
 def test_tuning_is_held_unless_reselected(sample):

@@ -82,6 +82,11 @@ def test_em_reaches_its_fixed_point_and_keeps_rows():
     )
 
 
+def test_a_nearly_empty_row_does_not_drift():
+    found = fiv.extract_factors(fiv.datasets.load("fred_md"))  # a failure to settle would warn
+    assert found.factors.loc["1959-01-01"].abs().max() < 3
+
+
 def test_holes_in_a_formula_are_filled_and_counted_or_dropped(sample):
     sample.loc[:49, "Z1"], sample.loc[239, Z] = np.nan, np.nan
     filled = fiv.iv("y ~ [x ~ factors(Z, r=3)]", sample).fit()

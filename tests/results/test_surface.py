@@ -13,7 +13,7 @@ from tests.support import CARD, Z
 def test_tests_of_constraints_match_statsmodels(sample, small):
     res = fiv.iv("y ~ x + w + C(g)", sample).fit(cov_type="HC1", small=small)
     peer = smf.ols("y ~ x + w + C(g)", sample).fit(cov_type="HC1", use_t=small)
-    text = "x = 2, 2 * w - C(g)[T.b] = 0.5"
+    text = "x / 2 = 1, -2 * (w - C(g)[T.b]) = -0.5"
     for name in ("t_test", "wald_test", "f_test"):
         options = {"scalar": True} if name == "wald_test" else {}
         ours, theirs = getattr(res, name)(text), getattr(peer, name)(text, **options)
@@ -24,6 +24,15 @@ def test_tests_of_constraints_match_statsmodels(sample, small):
         assert getattr(res, name) == pytest.approx(getattr(peer, name))
     for name in ("params", "bse", "tvalues", "pvalues", "resid", "fittedvalues"):
         pd.testing.assert_series_equal(getattr(res, name), getattr(peer, name), check_like=True)
+
+
+@pytest.mark.parametrize("formula", ["y ~ 0 + x", "y ~ 0 + g + x"])
+def test_rsquared_without_an_intercept_matches_statsmodels(sample, formula):
+    res, peer = (
+        fiv.iv(formula, sample, weights="wt").fit(),
+        smf.wls(formula, sample, weights=sample["wt"]).fit(),
+    )
+    assert (res.rsquared, res.rsquared_adj) == pytest.approx((peer.rsquared, peer.rsquared_adj))
 
 
 def test_constraints_in_every_spelling_and_any_units(sample):
