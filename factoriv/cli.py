@@ -4,6 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -101,6 +102,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. A user's mistake prints one message and returns 2."""
     arguments = _parser().parse_args(argv)
     try:
+        source = arguments.data or arguments.fred
+        if (
+            source
+            and arguments.output
+            and Path(source).resolve() == Path(arguments.output).resolve()
+        ):
+            raise FactorIVError("--output would overwrite the data. Choose another file.")
         form = arguments.format or (format_of(arguments.output) if arguments.output else "text")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FactorIVWarning)

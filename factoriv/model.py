@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -44,10 +44,11 @@ class Model:
         The parsed formula. It is frozen; ``spec.method`` names the method.
     """
 
-    def __init__(self, spec: Spec, source: Source) -> None:
+    def __init__(self, spec: Spec, source: Source, reserved: Collection[str] = ()) -> None:
         self._spec, self._source, self._method = spec, source, method_of(spec)
         self._arranged = self._method.arrange(spec, source.timeline)
-        self._plan = Plan(self._arranged, source, self._method.joint)
+        self._reserved = reserved
+        self._plan = Plan(self._arranged, source, self._method.joint, reserved)
 
     @property
     def spec(self) -> Spec:
@@ -128,7 +129,9 @@ class Model:
     def _plan_beside(self, clusters: Mapping[str, Ints]) -> Plan:
         """The dot must not take in a cluster variable, which only `fit` is told of."""
         if clusters and any(isinstance(node, Rest) for node in self._spec.nodes()):
-            return Plan(self._arranged, self._source, self._method.joint, clusters)
+            return Plan(
+                self._arranged, self._source, self._method.joint, [*self._reserved, *clusters]
+            )
         return self._plan
 
     @property
@@ -160,6 +163,7 @@ class Model:
                 source.table.index,
                 [recipe_of(plan, sample.rows, design.effects)],
             )
+        results._record.notes.extend(plan.cautions(design))
         results._live["table"] = source.table  # the design may be a view of its snapshot
         return results
 
@@ -174,7 +178,10 @@ class System:
     """
 
     def __init__(self, specs: Mapping[str, Spec], source: Source) -> None:
-        self._source, self._models = source, {n: Model(spec, source) for n, spec in specs.items()}
+        # The dot in one equation must not take in what another determines.
+        determined = {name for spec in specs.values() for name in source.determined_by(spec)}
+        self._source = source
+        self._models = {name: Model(spec, source, determined) for name, spec in specs.items()}
         for name, spec in specs.items():
             if spec.method == "proxy" or dict(spec.options).get("plugin"):
                 raise FactorIVError(f"The equation {name} has no linear moments to join a system.")
@@ -222,6 +229,8 @@ class System:
             source.table.index,
             [recipe_of(p, sample.rows, d.effects) for p, d in zip(plans, designs, strict=True)],
         )
+        for plan, design in zip(plans, designs, strict=True):
+            results._record.notes.extend(plan.cautions(design))
         results._live["table"] = source.table
         warn_cautions(results._record.notes)
         return results

@@ -56,6 +56,7 @@ def test_compare_with_format_and_output(tmp_path, capsys):
         (["lwage ~ [data ~ nearc4]", "--dataset", "card"], "no column or block 'data'"),
         (["y ~ x", "--dataset", "crad"], "Did you mean 'card'"),
         (["y ~ x", "--data", "absent.csv"], "no file"),
+        (["y ~ x", "--data", "d.csv", "--output", "./d.csv"], "overwrite"),
         ([CARD, "--dataset", "card", "--cov", "robust", "--cluster", "age"], "no effect"),
         ([CARD, "--dataset", "card", "--sep", ";"], "no effect"),
         ([CARD, "--dataset", "card", "--output", "absent/t.tex"], "absent"),

@@ -19,7 +19,7 @@ from factoriv.design.table import (
 from factoriv.design.terms import Expander, Term, columns_in, label_of
 from factoriv.design.timeline import Timeline, read_timeline
 from factoriv.design.variables import Evaluator
-from factoriv.errors import DataError, FactorIVError, IdentificationError, count, listing
+from factoriv.errors import Caution, DataError, FactorIVError, IdentificationError, count, listing
 from factoriv.formula.spec import Node, Spec
 from factoriv.formula.tokens import parse_python
 from factoriv.numerics.arrays import Floats, Ints, Mask, combine, dense, side_by_side
@@ -56,6 +56,11 @@ class Source:
         if self.weights is not None:
             yield self.weights_name, np.isnan(self.weights)
             yield "a weight of zero", self.weights == 0
+
+    def determined_by(self, spec: Spec) -> set[str]:
+        """The columns behind a formula's outcome and endogenous terms."""
+        self.expander.expand(spec, [spec.outcome, spec.endogenous], ())
+        return self.expander.used
 
     def clusters(self, groups: Any) -> dict[str, Ints]:
         """Read one or two cluster variables, given by name or as arrays."""
@@ -160,25 +165,44 @@ class Plan:
         self._refuse_as_instrument(outcome, instruments + extra, "is the outcome")
         self._refuse_as_instrument(endogenous, instruments, "is endogenous")
 
-    def _inputs(self, term: Term, shifted: bool) -> set[str]:
+    def _inputs(self, term: Term) -> set[str]:
+        """The columns that a term reads in the current period."""
         found: set[str] = set()
         for atom in term:
-            if atom.kind == "column" and (shifted or not atom.shifts):
+            if atom.kind == "column" and not atom.shifts:
                 found.add(atom.source)
-            elif atom.kind == "code" and (shifted or not atom.shifts):
-                found |= columns_in(parse_python(atom.source), self.source.table, shifted)
+            elif atom.kind == "code" and not atom.shifts:
+                found |= columns_in(parse_python(atom.source), self.source.table, shifted=False)
         return found
+
+    def _sole_inputs(self, terms: Sequence[Term]) -> set[str]:
+        inputs = [self._inputs(term) for term in terms]
+        return {name for found in inputs if len(found) == 1 for name in found}
+
+    def cautions(self, design: Design) -> Iterator[Caution]:
+        """What the formula permits but seldom means."""
+        endogenous = self._sole_inputs(self.endogenous.terms)
+        if suspects := [t for t in self.controls.terms if endogenous & self._inputs(t)]:
+            yield Caution(
+                f"{listing(map(label_of, suspects))}: built from an endogenous variable but "
+                "treated as exogenous. Move such terms into the bracket."
+            )
+        timeline, groups = self.source.timeline, {**design.effects, **design.clusters}
+        by_row_order = timeline.entity is None and not timeline.time_name
+        if groups and by_row_order and self.evaluator.uses_time:
+            yield Caution(
+                f"Lags follow the row order and run across the groups of {listing(groups)}. If "
+                "this is a panel, pass entity and time; if it is one series, pass time."
+            )
 
     def _refuse_as_instrument(self, banned: list[Term], terms: Sequence[Term], why: str) -> None:
         """Neither a banned term, nor another function of the one column that it transforms."""
-        inputs = [self._inputs(term, shifted=False) for term in banned]
-        columns = {name for found in inputs if len(found) == 1 for name in found}
-        same = set(map(frozenset, banned))
+        columns, same = self._sole_inputs(banned), set(map(frozenset, banned))
         for term in terms:
             if term[0].kind == "factors":
                 if not term[0].shifts:
                     self._refuse_as_instrument(banned, term[0].source.terms, why)
-            elif (shared := columns & self._inputs(term, False)) or frozenset(term) in same:
+            elif (shared := columns & self._inputs(term)) or frozenset(term) in same:
                 name = min(shared, default=label_of(term))
                 raise IdentificationError(
                     f"{name} {why}, so {label_of(term)} cannot be an instrument; with itself as "

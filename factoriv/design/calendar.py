@@ -41,6 +41,7 @@ def _from_numbers(name: str, values: Floats) -> tuple[Ints, str]:
     if not np.isfinite(values).all():
         raise DataError(f"The time column {name} holds an infinite value.")
     for scale, base, parts, unit in (
+        (1, 100, 4, "quarters"),  # 199904, where no month past April occurs
         (1, 100, 12, "months"),  # 199912
         (1, 10, 4, "quarters"),  # 19994
         (10, 10, 4, "quarters"),  # 1999.4
@@ -120,7 +121,8 @@ def _from_dates(dates: pd.DatetimeIndex) -> tuple[Ints, str]:
     months = local.astype("datetime64[M]").astype(np.int64)
     for length, unit in ((12, "years"), (3, "quarters"), (1, "months")):
         if len(np.unique(months // length)) == distinct:
-            return _in_steps(months // length), unit
+            step = np.gcd.reduce(np.diff(np.unique(months // length)))
+            return _in_steps(months // length), f"steps of {step} " * int(step > 1) + unit
     days = local.astype("datetime64[D]").astype(np.int64)
     ordered = np.unique(days)
     if len(ordered) < distinct:

@@ -13,7 +13,7 @@ from factoriv.design.build import Plan, with_intercept
 from factoriv.design.sides import Side
 from factoriv.design.table import Table
 from factoriv.design.terms import Term, label_of
-from factoriv.design.timeline import read_timeline
+from factoriv.design.timeline import Timeline, read_timeline
 from factoriv.design.variables import Evaluator
 from factoriv.errors import DataError, listing
 from factoriv.numerics.arrays import Floats, Ints, representatives
@@ -33,6 +33,7 @@ class Recipe:
     effect_levels: dict[str, list[tuple[Any, ...]]]
     borrowed: dict[str, Any]
     keys: dict[str, str | None]
+    times: Any = None  # the fit's distinct times, if lags need them to know a period's length
 
     def predict(
         self,
@@ -42,11 +43,7 @@ class Recipe:
         scope: Mapping[str, Any],
     ) -> pd.Series:
         table = Table(data)
-        keys = {role: name if name and name in table else None for role, name in self.keys.items()}
-        timeline = read_timeline(table, **keys)
-        if absent := [name for role, name in self.keys.items() if name and not keys[role]]:
-            fault = f"Lags need the column {listing(absent)}, which the new data lack."
-            timeline = type(timeline)(timeline.period, fault=fault)
+        timeline = self._timeline(table)
         names = ChainMap(self.borrowed, dict(scope))
         evaluator = Evaluator(self.formula, table, timeline, names, (), copy.deepcopy(self.states))
         sides = [Side(self.controls, evaluator), Side(self.endogenous, evaluator)]
@@ -69,6 +66,18 @@ class Recipe:
                 total[rows] += columns.values @ np.array(weights)
         return pd.Series(total, index=table.index)
 
+    def _timeline(self, table: Table) -> Timeline:
+        keys = {role: name if name and name in table else None for role, name in self.keys.items()}
+        try:
+            timeline = read_timeline(table, keys["entity"], keys["time"], self.times)
+        except DataError as error:  # it matters only if a regressor is lagged
+            return Timeline(np.arange(len(table)), fault=str(error))
+        found = {"entity": timeline.entity_name, "time": timeline.time_name}
+        if absent := [name for role, name in self.keys.items() if name and not found[role]]:
+            fault = f"Lags need the column {listing(absent)}, which the new data lack."
+            return Timeline(timeline.period, fault=fault)
+        return timeline
+
     def _effect(self, term: Term, evaluator: Evaluator, values: Floats) -> Floats:
         categories = [evaluator.category(atom) for atom in term]
         known = dict(zip(self.effect_levels[label_of(term)], values, strict=True))
@@ -86,6 +95,7 @@ def _levels_at(categories: list[Any], rows: Ints) -> list[tuple[Any, ...]]:
 
 
 def recipe_of(plan: Plan, rows: Ints, effects: Mapping[str, Ints]) -> Recipe:
+    timeline = plan.source.timeline
     return Recipe(
         plan.spec.text,
         tuple(plan.controls.terms),
@@ -99,5 +109,6 @@ def recipe_of(plan: Plan, rows: Ints, effects: Mapping[str, Ints]) -> Recipe:
             for name, categories in plan.effects.items()
         },
         plan.evaluator.borrowed,
-        {role: key if isinstance(key, str) else None for role, key in plan.source.keys.items()},
+        {"entity": timeline.entity_name or None, "time": timeline.time_name or None},
+        timeline.time_labels if plan.evaluator.uses_time else None,
     )

@@ -103,7 +103,11 @@ class Table:
         """Resolve an argument that is either a column's name or one value per row."""
         if isinstance(given, str | int):
             return str(given), self.column(str(given))
+        if isinstance(given, list | tuple) and len(given) != len(self):
+            raise DataError(f"{what} must be one column's name, or one value per row.")
         values = self._align(given, what)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = pd.DataFrame(values).iloc[:, 0]
         if values.ndim != 1:
             raise DataError(f"{what} must be one column; got {values.shape[1]}.")
         name = getattr(given, "name", None)
@@ -231,7 +235,7 @@ def categorize(values: pd.Series) -> tuple[Ints, list[Any]]:
 
 def _warn_of_lookalikes(levels: list[Any]) -> None:
     seen: dict[str, str] = {}
-    for level in levels if levels and isinstance(levels[0], str) else ():
+    for level in levels if levels and isinstance(levels[-1], str) else ():
         plain = unicodedata.normalize("NFKC", str(level)).casefold().strip().rstrip(".")
         if seen.setdefault(plain, level) != level:
             warn(f"{seen[plain]!r} and {level!r} look alike, but count as two categories.")

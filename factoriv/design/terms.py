@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from factoriv.design.table import Table, refuse_numbers_as_text
-from factoriv.errors import DataError, Span, suggest
+from factoriv.errors import DataError, Span, suggest, warn
 from factoriv.formula import spec as nodes
 from factoriv.formula.spec import MAX_TERMS, Node, Spec
 from factoriv.formula.tokens import parse_python
@@ -158,6 +158,9 @@ class Expander:
                 return (left + right) * (operator == "*") + self._cross(left, right, node)
             case nodes.Power(base, exponent):
                 terms = single = self.terms(base)
+                if len(single) == 1 < exponent:
+                    name = label_of(single[0])
+                    warn(f"In a formula, a power of {name} is {name}. Write I({name}**{exponent}).")
                 for _ in range(min(exponent, len(single)) - 1):
                     terms = _distinct(terms + self._cross(terms, single, node))
                 return terms

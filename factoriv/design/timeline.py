@@ -88,8 +88,11 @@ class Timeline:
         return int(self.time_periods[matches][0])
 
 
-def read_timeline(table: Table, entity: Any, time: Any) -> Timeline:
-    """Take the keys as given, or else from a date, period or (entity, time) index."""
+def read_timeline(table: Table, entity: Any, time: Any, known: Any = None) -> Timeline:
+    """Take the keys as given, or else from a date, period or (entity, time) index.
+
+    `known` are an earlier fit's times, which keep a period as long as it was there.
+    """
     index = table.index
     entities = None if entity is None else table.key(entity, "entity")
     times = None if time is None else table.key(time, "time")
@@ -99,7 +102,7 @@ def read_timeline(table: Table, entity: Any, time: Any) -> Timeline:
             for level, default in enumerate(("entity", "time"))
         ]
         if (
-            (_is_dates(index.levels[0]) and not _is_dates(index.levels[1]))
+            _looks_like_time(index.levels[0]) > _looks_like_time(index.levels[1])
             or (times and times[0] == levels[0][0])
             or (entities and entities[0] == levels[1][0])
         ):
@@ -109,7 +112,7 @@ def read_timeline(table: Table, entity: Any, time: Any) -> Timeline:
         times = (str(index.name or "the index"), pd.Series(index))
 
     try:
-        timeline = _from_keys(len(table), entities, times)
+        timeline = _from_keys(len(table), entities, times, known)
     except DataError as error:
         if time is not None:
             raise
@@ -123,8 +126,18 @@ def _is_dates(index: pd.Index) -> bool:
     return isinstance(index, pd.PeriodIndex) or index.dtype.kind == "M"
 
 
+def _looks_like_time(level: pd.Index) -> tuple[bool, bool, bool]:
+    """The evidence that an index level is the time, the strongest first."""
+    named = str(level.name).lower() in ("t", "time", "date", "period", "year", "quarter", "month")
+    years = level.dtype.kind in "iu" and level.min() >= 1800 and level.max() <= 2100
+    return _is_dates(level), named, bool(years)
+
+
 def _from_keys(
-    rows: int, entities: tuple[str, pd.Series] | None, times: tuple[str, pd.Series] | None
+    rows: int,
+    entities: tuple[str, pd.Series] | None,
+    times: tuple[str, pd.Series] | None,
+    known: Any = None,
 ) -> Timeline:
     timeline = Timeline(np.arange(rows))
     if entities:
@@ -136,7 +149,10 @@ def _from_keys(
     codes, distinct = pd.factorize(times[1])
     if not len(distinct):
         raise DataError(f"The time column {times[0]} is empty.")
-    periods, unit = count_periods(times[0], distinct)
+    periods, unit = count_periods(
+        times[0], distinct if known is None else distinct.append(known).unique()
+    )
+    periods = periods[: len(distinct)]
     order = np.argsort(periods, kind="stable")
     timeline = replace(
         timeline,

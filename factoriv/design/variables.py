@@ -24,6 +24,8 @@ from factoriv.errors import DataError, FactorIVError, FormulaError, listing, sug
 from factoriv.formula.tokens import parse_python
 from factoriv.numerics.arrays import Floats, Ints, Mask
 
+_WHOLE_SAMPLE = "depends on the whole sample"
+
 
 @dataclass(frozen=True)
 class Numbers:
@@ -69,9 +71,14 @@ class Evaluator:
     ) -> None:
         self.formula, self.table, self.timeline = formula, table, timeline
         self.scope, self.calls, self.states = scope, calls, {} if states is None else states
+        self.predicting = states is not None
         self.borrowed: dict[str, Any] = {}  # the caller's variables that terms used
         self._values: dict[Atom, Numbers | Category] = {}
         self._earlier: dict[int, Ints] = {}
+
+    @property
+    def uses_time(self) -> bool:
+        return bool(self._earlier)
 
     def earlier(self, periods: int) -> Ints:
         if periods not in self._earlier:
@@ -169,6 +176,11 @@ class Evaluator:
     def _run(self, tree: ast.expr, atom: Atom) -> dict[Any, pd.Series]:
         """Evaluate on the rows whose inputs are all there, so that no test reads NaN as False."""
         state = self.states.setdefault(ast.unparse(tree), {})
+        if state.get(_WHOLE_SAMPLE) and self.predicting:
+            raise DataError(
+                f"{atom.label} depends on the whole sample, so new rows would get other values. "
+                "Use center(), scale() or a number, or compute the column beforehand."
+            )
         inputs: dict[str, tuple[str, pd.Series]] = {}
         code = ast.unparse(self._hoist(tree, inputs, atom))
         numeric = [v.to_numpy() for _, v in inputs.values() if v.dtype.kind == "f"]
@@ -198,7 +210,25 @@ class Evaluator:
                 columns[key] = pd.Series(np.where(absent, np.nan, carry_faults(full, [])))
             else:
                 columns[key] = series.reindex(range(len(absent)))
+        if not self.predicting and not self._works_by_row(code, given, state, result):
+            state[_WHOLE_SAMPLE] = True
         return columns
+
+    def _works_by_row(
+        self, code: str, given: dict[str, pd.Series], state: dict[str, Any], whole: dict[Any, Any]
+    ) -> bool:
+        """Whether extreme rows get the same value alone; under ``x - x.mean()`` they do not."""
+        numeric = [values for values in given.values() if values.dtype.kind == "f" and len(values)]
+        for row in {at for values in numeric for at in (values.argmin(), values.argmax())}:
+            alone = {key: values.iloc[[row]] for key, values in given.items()}
+            try:
+                found = bridge.unpack(bridge.evaluate(code, self.names(**alone), state))
+                pairs = [(np.asarray(found[k])[0], np.asarray(whole[k])[row]) for k in whole]
+                if not all(a == b or np.isclose(a, b, 1e-9, 0, equal_nan=True) for a, b in pairs):
+                    return False
+            except Exception:
+                return False
+        return True
 
     def _hoist(self, node: Any, inputs: dict[str, tuple[str, pd.Series]], atom: Atom) -> Any:
         """Replace columns and shifts in the code by stand-ins, and collect their values."""

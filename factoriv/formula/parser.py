@@ -179,8 +179,6 @@ class _Parser:
         exponent, span = self.integer(), (base.span[0], self.end)
         if exponent < 1:
             raise self.fail("The order of interactions must be at least 1.", span)
-        if isinstance(base, Code):
-            raise self.fail("In a formula, ** crosses terms. Write I(x**2) for a power.", span)
         return Power(base, exponent, span=span)
 
     def atom(self) -> Node:

@@ -64,15 +64,7 @@ class Fit:
             meat[: len(special), : len(special)] = variance * special
         cov = estimate.bread @ meat @ estimate.bread.T
         if len(self.covariance.clusters) == 2 and (np.diag(cov) < 0).any():
-            values, vectors = np.linalg.eigh(meat)
-            root = estimate.bread @ vectors * np.sqrt(np.maximum(values, 0))
-            cov = root @ root.T
-            self.equations[0].problem.notes.append(
-                Caution(
-                    "Two-way clustering gave a negative variance, so negative eigenvalues were "
-                    "set to zero (Cameron, Gelbach and Miller 2011)."
-                )
-            )
+            cov = self._repaired(cov, meat)
         if options.small or options.kind == "HC1":
             factors = [self.covariance.small_sample_factor(used) for used in self.parameters]
             scale = np.sqrt(np.repeat(factors, self.sizes))
@@ -80,6 +72,31 @@ class Fit:
         cov = (cov + cov.T) / 2
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))  # rounding, where a variance is zero
         return cov
+
+    def _repaired(self, cov: Floats, meat: Floats) -> Floats:
+        """Two-way clustering can give a negative variance, and beside dummies it usually does."""
+        nuisance = []
+        for problem in (equation.problem for equation in self.equations):
+            dummies = problem.design.controls.dummies
+            nuisance += [False] * problem.x.shape[1]
+            nuisance += [
+                n in dummies or (n == "Intercept" and bool(dummies)) for n in problem.control_names
+            ]
+        negative, notes = np.diag(cov) < 0, self.equations[0].problem.notes
+        if np.all(np.array(nuisance)[negative]):  # no reason to touch the slopes' errors
+            notes.append(
+                Caution("Two-way clustering gave some dummies a negative variance, shown as NaN.")
+            )
+            return np.where(negative | negative[:, None], np.nan, cov)
+        notes.append(
+            Caution(
+                "Two-way clustering gave a negative variance, so negative eigenvalues were set to "
+                "zero (Cameron, Gelbach and Miller 2011)."
+            )
+        )
+        values, vectors = np.linalg.eigh(meat)
+        root = self.estimate.bread @ vectors * np.sqrt(np.maximum(values, 0))
+        return root @ root.T
 
 
 def absorbed(problem: Problem, covariance: Covariance) -> int:

@@ -12,6 +12,7 @@ from factoriv.numerics.arrays import Ints, recode
 from factoriv.options import whole_number
 
 SCHEMES = ("auto", "pairs", "cluster", "block", "stationary", "wild")
+_SMALL_GROUPS = 10  # rows
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,20 @@ def choose_scheme(
         raise FactorIVError(
             "No scheme follows two-way clustering. Refit with one cluster variable."
         )
+    effect, codes = max(design.effects.items(), key=lambda e: e[1].max(), default=("", design.rows))
+    unclustered = not design.clusters and fit.period is None and not whole_entities
+    if name == "auto" and effect and unclustered and len(codes) < _SMALL_GROUPS * codes.max():
+        # Drawing rows leaves many groups with one, which inflates the errors by up to 40%.
+        return Scheme(
+            "cluster", codes, f"resampling {effect} ({codes.max() + 1:,} absorbed groups)"
+        )
     if name == "auto":
         by_unit = whole_entities or bool(design.clusters) or fit.entity is not None
         name = "block" if by_time else "cluster" if by_unit else "pairs"
-    if whole_entities and name not in ("cluster", "wild"):
-        raise FactorIVError("This method needs whole entities: use scheme='cluster' or 'wild'.")
+    if whole_entities and name != "cluster":
+        raise FactorIVError(
+            "This method can only be bootstrapped by whole entities: scheme='cluster'."
+        )
     if block_length is not None and name not in ("block", "stationary"):
         raise FactorIVError(f"block_length has no effect with scheme={name!r}.")
 

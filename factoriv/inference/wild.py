@@ -16,10 +16,11 @@ class WildWorld:
     slopes: Floats
     errors: Floats
     noise: Floats
+    inflation: float  # residuals are shorter than errors, by much if many effects are absorbed
 
     def sample(self, design: Design, multipliers: Floats) -> Design:
         shift = self.noise * (multipliers - 1)[:, None]
-        change = shift @ self.slopes + self.errors * (multipliers - 1)
+        change = shift @ self.slopes + self.errors * (self.inflation * multipliers - 1)
         return replace(
             design,
             outcome=replace(design.outcome, values=design.outcome.values + change[:, None]),
@@ -45,4 +46,5 @@ def wild_world(fit: Fit, zero: int | None = None) -> WildWorld:
     outside = basis.residual(errors)
     loading = outside @ problem.x / (outside @ outside)
     noise = problem.x - basis.expand(basis.coordinates(problem.x - np.outer(errors, loading)))
-    return WildWorld(slopes, problem.unweight(errors), problem.unweight(noise))
+    inflation = np.sqrt(fit.covariance.small_sample_factor(fit.parameters[0]))
+    return WildWorld(slopes, problem.unweight(errors), problem.unweight(noise), inflation)

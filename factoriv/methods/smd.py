@@ -119,6 +119,11 @@ class SmoothMinimumDistance(Method):
         fits = [kernel.instrument() for kernel in kernels]
         strengths = np.array([_strength(problem, fitted) for fitted in fits])
         best = int(np.argmax(strengths))
+        if strengths[best] < 1e-9 - 1:
+            raise IdentificationError(
+                f"At a bandwidth of {widths[best]:.3g} the kernel cannot tell rows apart. Rescale "
+                "it to the conditioning terms, or use bandwidth=auto."
+            )
         caution_if_weak(problem, "SMD", strengths[best])
         how = "chosen by first-stage fit, on standardised terms" if auto else "given"
         choices.tuning |= {"bandwidth": widths[best], "lags": self.lags, "gap": self.gap}

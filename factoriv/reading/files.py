@@ -85,6 +85,8 @@ def read(
 
 def _read(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     file = Path(path).expanduser()
+    if file.is_dir():
+        raise DataError(f"'{path}' is a folder, not a file.")
     if not file.is_file():
         near = suggest(file.name, os.listdir(file.parent)) if file.parent.is_dir() else ""
         raise DataError(f"There is no file '{path}'.{near}")

@@ -21,7 +21,7 @@ from factoriv.inference.resampling import choose_scheme
 from factoriv.methods import METHODS
 from factoriv.numerics.absorb import Effects
 from factoriv.numerics.arrays import Floats, side_by_side
-from factoriv.options import significance, whole_number
+from factoriv.options import Rule, significance, whole_number
 from factoriv.results import figures
 from factoriv.results.base import BaseResults
 from factoriv.results.record import Inputs, record_of
@@ -182,7 +182,7 @@ class LinearResults(BaseResults):
             interval = INTERVALS[pivotal and not np.isnan(fit.cov).all()]
         spelled = str(interval).lower().replace("ised", "ized")
         studentize = choose("interval", spelled, INTERVALS) == "studentized"
-        reps = whole_number("reps", reps, 2)
+        reps, reselect = whole_number("reps", reps, 2), Rule(flag=True).check("reselect", reselect)
         return self._with_draws(
             bootstrap_fit(fit, inputs.methods, plan, studentize, reselect, reps, seed, n_jobs)
         )

@@ -269,7 +269,7 @@ class ProxyResults(BaseResults):
 
     def counterfactual(
         self,
-        changes: Mapping[str, Callable[[Floats], Any] | float],
+        changes: Mapping[str, Callable[[pd.Series], Any] | float],
         where: Any = None,
         *,
         alpha: float = 0.05,
@@ -289,9 +289,21 @@ class ProxyResults(BaseResults):
         Counterfactual
         """
         fitted, chosen, changed = self._function, self._subpopulation(where), {}
+        if not isinstance(changes, Mapping):
+            raise FactorIVError('changes must be a mapping, such as {"price": lambda p: 1.2 * p}.')
         for name, change in changes.items():
             seen = fitted.structure.values[:, self._position(name)]
-            new = np.asarray(change(seen.copy()) if callable(change) else change, dtype=float)
+            try:
+                with np.errstate(all="ignore"):
+                    new = (
+                        change(pd.Series(seen, name=name, copy=True))
+                        if callable(change)
+                        else change
+                    )
+                new = np.asarray(new, dtype=float)
+            except (TypeError, ValueError) as error:
+                message = f"The change of {name} must work on a whole column of numbers: {error}"
+                raise FactorIVError(message) from error
             if new.shape not in ((), seen.shape):
                 raise FactorIVError(f"The change of {name} must give one value for each row.")
             changed[self._position(name)] = new = np.broadcast_to(new, seen.shape)

@@ -118,6 +118,8 @@ def table(
         ``as_csv``, ``save`` and ``plot``.
     """
     columns = _columns(results)
+    if not isinstance(labels, Mapping | None):
+        raise FactorIVError('labels must be a mapping, such as {"educ": "Schooling"}.')
     fits, marks, labels = list(columns.values()), read_stars(stars), dict(labels or {})
     below = None if below is None else choose("below", below, _BELOW)
     if not re.fullmatch(r"[A-Za-z0-9:._/+-]*", label):
@@ -160,7 +162,7 @@ def table(
     remarks += [star_legend(marks)] * bool(marks)
     if {"first_stage", "j"} & set(stats):
         remarks += test_legend(fits)
-    remarks += [notes] if isinstance(notes, str) else map(str, notes)
+    remarks += map(str, notes if isinstance(notes, list | tuple) else [notes])
     grid = Grid("l" + "c" * len(fits), header, [part for part in (body, footer) if part])
     return Table(columns, grid, str(caption), [remark for remark in remarks if remark], label)
 

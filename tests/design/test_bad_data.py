@@ -102,6 +102,7 @@ def test_collinearity_in_single_precision_is_caught(sample):
         ("y ~ [x ~ Z]", 9, "would be OLS.*factors.*csa.*lasso"),
         ("y ~ [x ~ copy]", 240, "would be OLS"),
         ("y ~ [x + v ~ Z1 + I(2 * Z1)]", 240, "2 endogenous terms but 1 independent instrument"),
+        ("y ~ [x ~ smd(Z1, bandwidth=1e9)]", 240, "bandwidth=auto"),
         ("y ~ [x ~ w] + w", 240, "1 endogenous term but 0"),
         ("y ~ [x ~ wt] | firm", 240, "but 0 .*Dropped.*wt"),
         ("y ~ [wt ~ Z] | firm", 240, "wt is constant, or fully explained"),
@@ -168,3 +169,18 @@ def test_months_coded_as_day_numbers_do_not_pass_silently(sample):
         fiv.iv("y ~ x", sample, time=days).fit(cov_type="HAC")
     with pytest.raises(fiv.DataError, match="Lags count time in steps of 1"):
         fiv.iv("y ~ lag(x)", sample, time=days).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ [x ~ Z] + x:w + I(x**2)", "Move such terms into the bracket"),
+        ("y ~ w + w^2", r"Write I\(w\*\*2\)"),
+        ("y ~ lag(x) | firm", "run across the groups of firm"),
+        ("y ~ x | mixed", "0 and '0' look alike"),
+    ],
+)
+def test_likely_slips_warn(sample, formula, message):
+    mixed = sample["firm"].astype(object).where(sample["year"] < 2005, sample["firm"].astype(str))
+    with pytest.warns(fiv.FactorIVWarning, match=message):
+        fiv.iv(formula, sample.assign(mixed=mixed)).fit()

@@ -51,7 +51,8 @@ def test_lagged_categories(sample):
 def test_keys_come_from_the_index(sample):
     expected = fiv.iv("y ~ lag(x)", sample, **KEYS).fit()
     indexed = sample.sample(frac=1, random_state=0).set_index(["firm", "year"])
-    assert_same_fit(expected, fiv.iv("y ~ lag(x)", indexed).fit())
+    for data in (indexed, indexed.swaplevel(), indexed.swaplevel().rename_axis([None, None])):
+        assert_same_fit(expected, fiv.iv("y ~ lag(x)", data).fit())
     assert_same_fit(expected, fiv.iv("y ~ lag(x)", sample, entity="firm").fit())
 
 
@@ -90,6 +91,7 @@ CALENDARS = {
     "us text": [f"{p.month}/1/{p.year}" for p in MONTHS],
     "german text": MONTHS.strftime("%d.%m.%Y"),
     "yyyymm": MONTHS.year * 100 + MONTHS.month,
+    "yyyyqq": QUARTERS.year * 100 + QUARTERS.quarter,
     "yyyymmdd": MONTHS.strftime("%Y%m%d").astype(int),
     "fractional years": np.round(MONTHS.year + (MONTHS.month - 1) / 12, 3),
     "year.quarter": QUARTERS.year + QUARTERS.quarter / 10,

@@ -233,3 +233,9 @@ def test_a_system_shares_its_sample_and_mixes_methods(sample):
     assert list(res.bootstrap(5).draws) == list(res.params.index)
     strength = alone.diagnostics().loc["effective_f", "statistic"]
     assert f"Effective F (a) {strength:.3f}" in " ".join(res.summary().as_text().split())
+
+
+def test_the_dot_in_a_system_leaves_out_every_equations_outcome(sample):
+    data = sample[["y", "v", "x", *Z]]
+    fits = [fiv.system({n: f"{n} ~ [x ~ {side}]" for n in "yv"}, data).fit() for side in "Z."]
+    assert_same_fit(*fits)

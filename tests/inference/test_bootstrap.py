@@ -31,7 +31,7 @@ def generators(reps, seed=0):
 )
 def test_a_replicate_is_a_full_refit_on_the_drawn_rows(sample, scheme, errors):
     formula = "y ~ [x + v ~ factors(Z + lag(Z1), r=4, missing=drop)] + w"
-    res = fiv.iv(formula, sample, weights="wt").fit(**errors)
+    res = fiv.iv(formula, sample, weights="wt", time=np.arange(240)).fit(**errors)
     boot = res.bootstrap(3, scheme, interval="studentized")
     data = sample.assign(Z9=sample["Z1"].shift()).iloc[1:]
     units = data["firm"].to_numpy() if scheme == "cluster" else np.arange(239)
@@ -108,6 +108,13 @@ def test_selection_methods_default_to_studentized_intervals(sample):
     boot = res.bootstrap(30)
     pivots = np.quantile(boot._record.draws.pivots[:, 1], [0.975, 0.025])
     np.testing.assert_allclose(boot.conf_int().loc["x"], res.params["x"] - pivots * res.bse["x"])
+
+
+@pytest.mark.parametrize("scheme", ["auto", "wild"])
+def test_errors_are_right_with_two_rows_to_an_absorbed_group(wagepan, scheme):
+    res = fiv.iv("lwage ~ union | nr", wagepan.query("year < 1982")).fit(small=True)
+    boot = res.bootstrap(200, scheme, interval="percentile")
+    assert boot.bse["union"] == pytest.approx(res.bse["union"], rel=0.15)
 
 
 def test_tuning_is_held_unless_reselected(sample):

@@ -120,3 +120,13 @@ def test_a_negative_two_way_variance_is_repaired_with_a_warning():
     with pytest.warns(fiv.FactorIVWarning, match="negative variance"):
         res = fiv.iv("y ~ 1", data).fit(cov_type="cluster", cov_kwds={"groups": ["a", "b"]})
     assert res.bse.ge(0).all()
+
+
+def test_dummies_with_a_negative_two_way_variance_leave_the_slopes_alone(wagepan):
+    data, errors = (
+        wagepan.iloc[:800],
+        {"cov_type": "cluster", "cov_kwds": {"groups": ["nr", "year"]}},
+    )
+    with pytest.warns(fiv.FactorIVWarning, match="some dummies"):
+        dummies = fiv.iv("lwage ~ married + C(nr) + C(year)", data).fit(**errors)
+    assert_same_fit(fiv.iv("lwage ~ married | nr + year", data).fit(**errors), dummies)

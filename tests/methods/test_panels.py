@@ -126,6 +126,7 @@ def test_the_unpenalised_estimator_is_sieve_2sls():
     close(res.params["x"], np.mean((second(data["x"] + 0.5) - second(data["x"] - 0.5)) @ b))
     change = res.counterfactual({"x": lambda x: 0.8 * x})
     close(change.estimate, np.mean((second(0.8 * data["x"]) - second(data["x"])) @ b))
+    assert res.counterfactual({"x": lambda x: x.clip(lower=-99)}).estimate == 0
     close(change.baseline, data["y"].mean())
 
 

@@ -9,7 +9,7 @@ import pytest
 import factoriv as fiv
 from factoriv.design import sides
 from factoriv.results.storage import FORMAT_VERSION
-from tests.support import EVERY_METHOD, assert_same_fit, mixed_sample, quietly
+from tests.support import EVERY_METHOD, mixed_sample, quietly
 
 SAVED = Path(__file__).parent / "saved"
 KEYS = {"entity": "firm", "time": "year"}
@@ -106,7 +106,9 @@ def test_the_stored_files_of_every_format_version_open(version):
     data, fits = stored_fits()
     loaded = {name: fiv.load(SAVED / f"v{version}-{name}.pkl") for name in fits}
     for name, res in fits.items():
-        assert_same_fit(res, loaded[name], rtol=1e-5)
+        np.testing.assert_allclose(loaded[name].params, res.params, rtol=1e-6)
+        errors = loaded[name].draws.std() if res.cov_type == "bootstrap" else res.bse
+        np.testing.assert_allclose(loaded[name].bse, errors, rtol=1e-6)
         assert "Observations" in loaded[name].summary().as_text()
         assert len(loaded[name].bootstrap(3).draws) == 3
     for name in ("equation", "system"):

@@ -79,6 +79,20 @@ def test_predict_lags_new_rows_by_their_keys(sample):
         res.predict(sample.drop(columns="firm"))
 
 
+def test_predict_keeps_keys_from_an_index_and_the_length_of_a_period(sample):
+    res = fiv.iv("y ~ lag(x)", sample.set_index(["firm", "year"])).fit()
+    assert res.predict(sample).isna().sum() == 20
+    assert res.predict(sample.query("year in (2001, 2006)")).isna().all()
+
+
+@pytest.mark.parametrize("term", ["I(w - w.mean())", "I(w > w.median())", "I(w / np.std(w))"])
+def test_predict_refuses_a_term_that_it_cannot_reuse(sample, term):
+    with pytest.raises(fiv.DataError, match="whole sample"):
+        fiv.iv(f"y ~ {term}", sample).fit().predict(sample.head(1))
+    res = fiv.iv("y ~ I(w.clip(0)) + bs(x, df=4) + C(np.where(v > 0, 'a', 'b'))", sample).fit()
+    np.testing.assert_allclose(res.predict(sample.head(1)), res.fittedvalues.head(1))
+
+
 def test_what_users_get_is_a_copy(sample):
     res = fiv.iv("y ~ [x ~ factors(Z, r=2)]", sample).fit()
     before = res.summary().as_text()
