@@ -4,11 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
-
 from factoriv.design.problem import Problem
 from factoriv.design.timeline import Timeline
-from factoriv.errors import Caution, IdentificationError, count
+from factoriv.errors import IdentificationError, count
 from factoriv.formula.spec import Spec
 from factoriv.numerics.arrays import Floats, Mask
 from factoriv.numerics.basis import Basis
@@ -16,7 +14,6 @@ from factoriv.options import OptionError
 
 Held = Mapping[str, Any]  # an earlier fit's tuning, for a bootstrap replicate to keep
 ALL_ESTIMATORS = ("2sls", "gmm", "liml", "fuller", "jive")
-_WEAK = 3.5  # t statistic; above the root of 10, since tuning flatters the fit
 
 
 @dataclass(frozen=True)
@@ -95,22 +92,6 @@ def require_enough(problem: Problem, rank: int) -> None:
             f"The model has {count(needed, 'endogenous term')} but "
             f"{count(rank, 'independent instrument')} beyond the controls.{dropped}"
         )
-
-
-def caution_if_weak(problem: Problem, name: str, correlation: float) -> None:
-    """A fitted instrument has no valid F test, so the fit itself must speak up."""
-    if correlation * np.sqrt(problem.free_rows) < _WEAK:
-        problem.notes.append(
-            Caution(
-                f"The {name} instrument barely predicts the endogenous terms (correlation "
-                f"{correlation:.2f}), so the estimate and its errors are unreliable."
-            )
-        )
-
-
-def least_correlation(problem: Problem, basis: Basis) -> float:
-    """The smallest canonical correlation between instruments and endogenous terms."""
-    return float(np.linalg.svd(basis.coordinates(problem.x_basis.carrier), compute_uv=False)[-1])
 
 
 def spans_the_sample(problem: Problem, instruments: int) -> str:

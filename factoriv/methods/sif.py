@@ -14,14 +14,13 @@ from factoriv.methods.base import (
     Held,
     Instrument,
     Method,
-    caution_if_weak,
     held_at,
-    least_correlation,
     one_or_all,
     require_enough,
     spans_the_sample,
 )
 from factoriv.methods.factors import Factors, instrument_columns
+from factoriv.methods.smoothers import caution_if_inbred, caution_if_weak, least_correlation
 from factoriv.numerics.arrays import Floats, centre, dense, indicators, recode, scale_rows
 from factoriv.numerics.basis import orthonormalize
 from factoriv.numerics.components import fix_signs
@@ -87,6 +86,7 @@ class SufficientInstruments(Factors):
             theta = fix_signs(white.inverse() @ directions[:, :size] * np.sqrt(problem.nobs))
             loadings.append(theta)
             indices.append((centre(values, weights)) @ theta)
+            caution_if_inbred(problem, "SIF", indices[-1] / width)
             fits.append(fit)
             widths.append(width)
 

@@ -14,10 +14,9 @@ from factoriv.methods.base import (
     Held,
     Instrument,
     Method,
-    caution_if_weak,
-    least_correlation,
 )
 from factoriv.methods.factors import conditioning_columns
+from factoriv.methods.smoothers import caution_if_inbred, caution_if_weak, least_correlation
 from factoriv.numerics.arrays import Floats, centre, column_norms, dense, scale_rows
 from factoriv.numerics.basis import TOLERANCE, orthonormalize
 from factoriv.numerics.kernel import kernel_sums
@@ -125,6 +124,7 @@ class SmoothMinimumDistance(Method):
                 "it to the conditioning terms, or use bandwidth=auto."
             )
         caution_if_weak(problem, "SMD", strengths[best])
+        caution_if_inbred(problem, "SMD", kernels[best].points)
         how = "chosen by first-stage fit, on standardised terms" if auto else "given"
         choices.tuning |= {"bandwidth": widths[best], "lags": self.lags, "gap": self.gap}
         choices.facts["Conditioning on"] = listing([columns.names[j] for j in kept], 6)

@@ -114,13 +114,24 @@ def test_the_phillips_curve_of_antoine_and_sun(reference):
         fiv.read_fred(reference / f"fred/{n}.csv").squeeze() for n in ("GDPDEF", "PRS85006173")
     )
     cycle = 100 * hpfilter(np.log(share[:"2022-04"]), 1600)[0]
-    data = pd.DataFrame({"pi": 100 * prices.pct_change(), "mc": cycle}).loc["1960":"2022-04"]
+    data = pd.DataFrame({"pi": 100 * prices["1960":].pct_change(), "mc": cycle}).loc[
+        "1960":"2022-04"
+    ]
     formula = "diff(pi) ~ [I(lead(pi) - lag(pi)) + mc ~ smd(lag(mc), bandwidth=1)]"
-    with quietly():
+    with pytest.warns(fiv.FactorIVWarning, match="close to OLS"):
         res = fiv.iv(formula, data).fit(cov_type="HAC", cov_kwds={"maxlags": 4})
-    # The paper has 0.511 (0.038) on an earlier vintage.
-    assert res.params.iloc[1] == pytest.approx(0.511, abs=0.038 * 2)
-    assert res.bse.iloc[1] == pytest.approx(0.038, rel=0.3)
+    # Equation 15 on this vintage. The paper has 0.511 (0.038) on an earlier one.
+    assert (res.nobs, res.params.iloc[1], res.bse.iloc[1]) == pytest.approx(
+        (247, 0.475, 0.045), abs=5e-4
+    )
+
+
+@pytest.mark.parametrize("call", ["sif(Z)", "smd(factors(Z))"])
+def test_neighbours_from_one_cluster_warn(blp, call):
+    with pytest.warns(fiv.FactorIVWarning, match="share its firm"):
+        fiv.iv(f"y ~ [price ~ {call}] + hpwt + air + mpd + space", blp).fit(
+            None, "cluster", {"groups": "firm"}
+        )
 
 
 def textbook_sif(factors, x, L, bandwidth, directions="sir", leave_out=True):
