@@ -242,12 +242,13 @@ def main() -> None:
     print("| Case | Ours (s) | Peak MB | Peer (s) | Peak MB | Ratio | Estimate, error differ by |")
     for name, load, run, peer in filter(lambda case: wanted(case[0]), cases(arguments.census)):
         seconds, memory, _, answer = measure(load, run)
-        rest = f"| | | {answer[0]:.6f} ({answer[1]:.6f})"
+        rest = f" | | | {answer[0]:.6f} ({answer[1]:.6f})"
         if peer:
             theirs, their_memory, _, expected = measure(load, peer)
             gaps = np.abs(np.divide(answer, expected) - 1)
             assert gaps[0] < 1e-5 and gaps[1] < 0.01, (name, answer, expected)
-            rest = f"{theirs:.3g} | {their_memory:.0f} | {theirs / seconds:.1f} | {gaps[0]:.0e}, {gaps[1]:.0e}"
+            rest = f"{theirs:.3g} | {their_memory:.0f} | {theirs / seconds:.1f}"
+            rest += f" | {gaps[0]:.0e}, {gaps[1]:.0e}"
         print(f"| {name} | {seconds:.3g} | {memory:.0f} | {rest} |", flush=True)
 
     print(
@@ -258,10 +259,8 @@ def main() -> None:
         small, middle, large = (
             measure(partial(scaling_data, call, n), run) for n in (20_000, 50_000, 200_000)
         )
-        print(
-            f"| `{call}` | {small[0]:.3g} | {large[0]:.3g} | {large[0] / small[0]:.1f} | {middle[2]:.0f} |",
-            flush=True,
-        )
+        times = f"{small[0]:.3g} | {large[0]:.3g} | {large[0] / small[0]:.1f}"
+        print(f"| `{call}` | {times} | {middle[2]:.0f} |", flush=True)
     if wanted("quadratic"):
         run = partial(ours, "y ~ [x ~ smd(Z1..Z8)]", "x")
         seconds, _, added, _ = measure(partial(factor_data, 50_000, 8), run)

@@ -8,7 +8,15 @@ from scipy import sparse
 from factoriv.design.arrays import Columns, Design
 from factoriv.errors import Caution, DataError, IdentificationError, count, listing
 from factoriv.numerics.absorb import MAX_DUMMIES, Effects
-from factoriv.numerics.arrays import Floats, Ints, Matrix, centre, column_norms, dense, scale_rows
+from factoriv.numerics.arrays import (
+    Floats,
+    Ints,
+    Matrix,
+    column_norms,
+    dense,
+    scale_rows,
+    tiles,
+)
 from factoriv.numerics.basis import TOLERANCE, Basis, orthonormalize
 
 _ROUNDING = 1e-13  # variation this small beside a column's level is rounding error
@@ -96,10 +104,13 @@ class Problem:
 
     def spread(self, values: Matrix) -> Floats:
         """The length of each weighted column about its mean."""
-        if not sparse.issparse(values):
-            return column_norms(self.weight(centre(values, self.weights)))
-        sums = (np.ones(values.shape[0]) if self.weights is None else self.weights) @ values
-        return np.sqrt(np.maximum(column_norms(self.weight(values)) ** 2 - sums**2 / self.nobs, 0))
+        weights = np.ones(values.shape[0]) if self.weights is None else self.weights
+        mean = weights @ values / self.nobs
+        if sparse.issparse(values):
+            squares = column_norms(self.weight(values)) ** 2 - self.nobs * mean**2
+            return np.sqrt(np.maximum(squares, 0))
+        parts = [weights[tile] @ (values[tile] - mean) ** 2 for tile in tiles(*values.shape)]
+        return np.sqrt(np.sum(parts, axis=0))
 
     def floor(self, values: Matrix) -> Floats:
         """How short a residual makes a column redundant: rank is judged on centred columns."""

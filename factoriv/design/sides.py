@@ -45,13 +45,13 @@ class Side:
     def __init__(self, terms: Sequence[Term], evaluator: Evaluator, fill_holes: bool = False):
         self.evaluator, self.fill_holes = evaluator, fill_holes
         self.terms = sorted((term for term in terms if term[0].kind != "factors"), key=len)
+        check_size(len(evaluator.table), len(self.terms), "These terms", "Use fewer terms or lags.")
         self.parts: list[_Numeric | Term] = []
         for shifts, run in groupby(self.terms, key=self._plain_shifts):
             if shifts is None:
                 self.parts += map(self._general, run)
                 continue
             atoms = [term[0] for term in run]
-            check_size(len(evaluator.table), len(atoms), "These terms", "Use fewer.")
             values = evaluator.table.matrix([atom.source for atom in atoms])
             self.parts.append(_numeric([a.label for a in atoms], evaluator.shift(values, shifts)))
         readers: dict[FactorCall, list[Atom]] = {}

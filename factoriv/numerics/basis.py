@@ -18,7 +18,7 @@ from factoriv.numerics.arrays import (
 )
 
 TOLERANCE = 1e-7  # as in R's lm: it also catches collinearity stored in single precision
-MAX_RANK = 10_000
+MAX_RANK = 5_000
 _GRAM_TOLERANCE = 1e-11  # on squared norms, all that a Gram matrix can resolve
 _PANEL = 128
 

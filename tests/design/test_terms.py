@@ -118,12 +118,17 @@ def test_names_and_cells_are_never_evaluated(sample):
         ("y ~ [x ~ Z1..g]", fiv.DataError, "'g', which is not numeric"),
         ("g ~ x", fiv.DataError, "numeric"),
         ("y ~ C(g, levels=['a', 'b'])", fiv.DataError, "leaves out"),
-        ("y ~ C(x):C(w)", fiv.DataError, "limit of 10,000"),
+        ("y ~ C(x):C(w)", fiv.DataError, "limit of 5,000"),
     ],
 )
 def test_bad_terms(sample, formula, error, message):
     with pytest.raises(error, match=message):
         fiv.iv(formula, sample).fit()
+
+
+def test_lags_too_large_for_memory_are_refused_before_they_are_built():
+    with pytest.raises(fiv.DataError, match="limit of 4 GB"):
+        fiv.iv("y ~ lag(x, 1:6000)", {"y": np.zeros(100_000), "x": np.zeros(100_000)})
 
 
 def test_a_block_that_could_align_two_ways_is_refused(sample):
