@@ -1,6 +1,6 @@
-"""How often 95% sets and intervals cover the truth: the tables of docs/inference.md.
+"""How often 95% sets and intervals cover the truth: the coverage figures in the manual.
 
-python benchmarks/intervals.py [anderson-rubin] [bootstrap] [proxy]
+python benchmarks/intervals.py [anderson-rubin] [bootstrap] [proxy] [nonlinear]
 """
 
 import sys
@@ -113,7 +113,26 @@ def proxy(draws: int = 200) -> None:
         print(f"| {n:,} | {np.median(found[:, 0]):.4f} | {shares} |", flush=True)
 
 
+def curved(seed: np.random.Generator, n: int = 500) -> tuple[dict, dict]:
+    """A first stage from none of the papers: sin(2 f1) + f2^2, behind 40 series."""
+    f, (error, other) = seed.standard_normal((n, 3)), seed.standard_normal((2, n))
+    z = f @ seed.standard_normal((3, 40)) + seed.standard_normal((n, 40))
+    x = np.sin(2 * f[:, 0]) + f[:, 1] ** 2 + 0.6 * error + 0.8 * other
+    return {"y": x + error, "x": x, "Z": z}, {"x": 1}
+
+
+def nonlinear(draws: int = 500) -> None:
+    formulas = [f"y ~ [x ~ {side}]" for side in ("smd(factors(Z))", "sif(Z)")]
+    found = simulate.monte_carlo(curved, formulas, draws, n_jobs=-1)
+    print(found[["median_error", "coverage"]].round(3))
+
+
 if __name__ == "__main__":
-    studies = {"anderson-rubin": anderson_rubin, "bootstrap": bootstrap, "proxy": proxy}
+    studies = {
+        "anderson-rubin": anderson_rubin,
+        "bootstrap": bootstrap,
+        "proxy": proxy,
+        "nonlinear": nonlinear,
+    }
     for name in sys.argv[1:] or studies:
         studies[name]()

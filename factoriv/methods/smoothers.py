@@ -33,8 +33,8 @@ def least_correlation(problem: Problem, basis: Basis) -> float:
 def caution_if_inbred(problem: Problem, name: str, points: Floats) -> None:
     """Leaving out one row does not help if its neighbours share its cluster, and so its error."""
     design = problem.design
-    groups = dict(design.clusters) or {design.timeline.entity_name: design.timeline.entity}
-    for variable, codes in groups.items():
+    entities = [(design.timeline.entity_name, design.timeline.entity)]
+    for variable, codes in design.clusters.items() or entities:
         if codes is None or design.counts is not None:
             continue
         excess = []
