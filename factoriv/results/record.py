@@ -141,10 +141,11 @@ def describe_covariance(fit: Fit) -> tuple[dict[str, Any], str, str]:
     return settings, label, line + "; small-sample factor, t and F tails" * options.small
 
 
-def _inference_notes(fit: Fit) -> list[str]:
+def _inference_notes(fit: Fit, methods: Sequence[Method]) -> list[str]:
     covariance, options, notes = fit.covariance, fit.options.cov, list[str]()
     if options.kind == "cluster" and (covariance.groups or 0) < _FEW_CLUSTERS:
-        advice = " Compare bootstrap(scheme='wild')." * (len(covariance.clusters) == 1)
+        has_wild = len(covariance.clusters) == len(methods) == 1 and not methods[0].whole_entities
+        advice = " Compare bootstrap(scheme='wild')." * has_wild
         notes.append(f"With {covariance.groups} clusters these errors may be too small.{advice}")
     if covariance.period is not None and np.mean(np.diff(np.unique(covariance.period)) == 1) < 0.5:
         unit = fit.equations[0].problem.design.timeline.unit
@@ -250,7 +251,7 @@ def record_of(
         tuple(dict.fromkeys(name for design in designs for name in design.effects)),
         (tuning[""] if single else tuning) | extra,
         facts,
-        list(dict.fromkeys(notes + _inference_notes(fit))),
+        list(dict.fromkeys(notes + _inference_notes(fit, methods))),
         details,
         fit.equations[0].instrument.kernel is not None,
     )

@@ -218,3 +218,11 @@ def test_progress_shows_in_a_terminal_only(sample, monkeypatch, terminal):
     monkeypatch.setattr(progress, "_DELAY", 0)
     fiv.iv("y ~ x", sample).fit().bootstrap(4)
     assert ("Bootstrap" in screen.getvalue()) == terminal
+
+
+def test_few_clusters_suggest_the_wild_bootstrap_only_where_it_runs(sample):
+    models = [fiv.iv(f"y ~ [x ~ {side}]", sample, **KEYS) for side in ("Z", "common(r=2)")]
+    models.append(fiv.system({"a": "y ~ [x ~ Z1]", "b": "v ~ [x ~ Z1]"}, sample))
+    notes = [" ".join(model.fit(**CLUSTER).notes) for model in models]
+    assert all("20 clusters" in text for text in notes)
+    assert ["wild" in text for text in notes] == [True, False, False]
