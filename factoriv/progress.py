@@ -13,7 +13,7 @@ def _someone_is_watching() -> bool:
 
 
 @contextmanager
-def progress(total: int, title: str) -> Iterator[Callable[[int], object]]:
+def progress(total: int | None, title: str) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances the bar. Logs and pipes get no bar."""
     if not _someone_is_watching():
         yield lambda steps: None

@@ -3,19 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from factoriv.design.arrays import Design
 from factoriv.design.build import Source
-from factoriv.design.dependence import Dependence
+from factoriv.design.dependence import Dependence, Rotation
 from factoriv.design.problem import Problem
 from factoriv.estimation.moments import moment_count
 from factoriv.estimation.solver import Equation, Estimate, Moment
 from factoriv.notes import Note
-from factoriv.numerics.arrays import Floats, Ints, Matrix, scale_rows, side_by_side
-from factoriv.numerics.basis import Basis
+from factoriv.numerics.arrays import Floats, Ints, Matrix, dense, scale_rows, side_by_side
+from factoriv.numerics.basis import MAX_RANK
+from factoriv.numerics.dummies import Span
 from factoriv.options import rules_of
 
 
@@ -82,22 +84,23 @@ class Covariance(ABC):
 
     # The sandwich
 
-    def sum_products(self, scores: Matrix) -> Floats:
-        """The variance of the sum of the rows of `scores`."""
-        return self.dependence.sum_products(scores)
+    def sum_products(self, scores: Matrix, rotate: Rotation = dense) -> Floats:
+        """The variance of the sum of the rows of `scores`, in the terms that `rotate` gives."""
+        return self.dependence.sum_products(scores, rotate)
 
     def meat(self, moments: Sequence[Moment]) -> Floats:
         """The covariance of the stacked sums ``Q'e``."""
         bases = [moment.instruments for moment in moments]
         scores = [scale_rows(moment.instruments.carrier, moment.residuals) for moment in moments]
-        total = self.sum_products(side_by_side(scores))
+        ends = np.cumsum([basis.carrier.shape[1] for basis in bases])
 
-        # Sparse instruments stay sparse in the sum, so turn its rows, then columns, to Q's terms.
-        cuts = np.cumsum([basis.carrier.shape[1] for basis in bases])[:-1]
-        for _ in ("rows", "columns"):
-            parts = zip(bases, np.split(total, cuts), strict=True)
-            total = np.vstack([basis.rotate(part) for basis, part in parts]).T
-        return total
+        def rotate(sums: Matrix) -> Floats:
+            """From sums on the carriers, which may be sparse, to those on the bases."""
+            parts = [sums[start:end] for start, end in pairwise([0, *ends])]
+            pairs = zip(bases, parts, strict=True)
+            return np.vstack([dense(basis.rotate(part)) for basis, part in pairs])
+
+        return self.sum_products(side_by_side(scores), rotate)
 
     def sandwich(self, estimate: Estimate, equations: Sequence[Equation]) -> Floats:
         """The covariance of the estimates, before any small-sample factor."""
@@ -147,9 +150,11 @@ class Covariance(ABC):
             return ""
         return f"there are fewer {self.group_noun}s ({groups}) than moments ({moments})"
 
-    def why_untestable(self, problems: Sequence[Problem], bases: Sequence[Basis]) -> str:
+    def why_untestable(self, problems: Sequence[Problem], bases: Sequence[Span]) -> str:
         """Why no test can rest on the estimated covariance of these moments; empty if one can."""
         moments = sum(basis.rank for basis in bases)
+        if max(basis.rank for basis in bases) > MAX_RANK:
+            return f"the covariance of {moments:,} moments is past the limit of {MAX_RANK:,}"
         rows = min(problem.free_rows for problem in problems)
         if not self.homoskedastic and moments > rows / 2:
             return (

@@ -1,5 +1,6 @@
 """The design: everything a fit needs, as named arrays on one sample."""
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,6 +8,11 @@ import numpy as np
 
 from factoriv.design.timeline import Timeline
 from factoriv.numerics.arrays import Floats, Ints, Matrix, recode
+
+
+def term_of(column: str) -> str:
+    """The term that a column belongs to: its name without the levels."""
+    return re.sub(r"\[[^\]]*\]", "", column)
 
 
 @dataclass(frozen=True)

@@ -187,7 +187,7 @@ class Plan:
         self.outcome = Side(outcome, self.evaluator)
         self.endogenous = Side(endogenous, self.evaluator)
         self.controls = Side(controls, self.evaluator)
-        self.instruments = Side(instruments, self.evaluator)
+        self.instruments = Side(instruments, self.evaluator, are_instruments=joint)
         self.extra = {
             name: Side(terms, self.evaluator)
             for name, terms in zip(term_options, extra, strict=True)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -16,6 +17,9 @@ from factoriv.design.variables import Evaluator
 from factoriv.errors import DataError, FactorIVError, FormulaError
 from factoriv.numerics.arrays import Ints, Matrix, combine, recode, representatives
 from factoriv.numerics.basis import MAX_RANK
+
+_MAX_INSTRUMENTS = 200_000  # dummies in one term
+_LARGE_CATEGORY = 200  # levels
 
 
 @dataclass(frozen=True)
@@ -53,15 +57,17 @@ def code_terms(
     terms: Sequence[Term], values: Mapping[Atom, Values], evaluator: Evaluator, intercept: bool
 ) -> Coding:
     """Code each distinct combination of `values` once; a census has a few thousand."""
-    _refuse_too_many_dummies(terms, values)
     cells = _cells(values)
     examples = representatives(cells)
     label_for = {atom: atom.label for atom in values}  # lag(x) and lag(x, 1) are one atom
     labels = [tuple(label_for[atom] for atom in term) for term in terms]
+    large = _large_categories(terms, values)
+    # formulaic is slow over each level, so it sees two, and only says whether the first is dropped.
+    pairs = {atom: Category(large[atom].codes % 2, [0, 1]) for atom in large}
     try:
         factors = {
             atom.label: _formulaic_factor(atom, value, examples, evaluator)
-            for atom, value in values.items()
+            for atom, value in {**values, **pairs}.items()
         }
         coded = bridge.code_terms(labels, factors, rows=len(examples), intercept=intercept)
     except FactorIVError:
@@ -69,7 +75,35 @@ def code_terms(
     except Exception as error:
         message = f"The categories could not be coded: {error}"
         raise FormulaError(message, evaluator.formula, terms[-1][0].span) from error
-    return Coding(dict(zip(terms, coded, strict=True)), cells)
+    by_term = dict(zip(terms, coded, strict=True))
+    for atom, category in large.items():
+        has_base = len(by_term[(atom,)].names) == 1
+        by_term[(atom,)] = _dummies(atom.label, category, examples, has_base)
+    return Coding(by_term, cells)
+
+
+def _large_categories(terms: Sequence[Term], values: Mapping[Atom, Values]) -> dict[Atom, Category]:
+    """Those with many levels and the default contrasts, which are crossed with nothing."""
+    crossed = {atom for term in terms if len(term) > 1 for atom in term}
+    return {
+        atom: value
+        for atom, value in values.items()
+        if isinstance(value, Category)
+        and len(value.levels) > _LARGE_CATEGORY
+        and value.call == Category.call
+        and atom not in crossed
+    }
+
+
+def _dummies(label: str, category: Category, rows: Ints, has_base: bool) -> bridge.CodedTerm:
+    """Treatment coding, under formulaic's names."""
+    shape = (len(rows), len(category.levels))
+    entries = (np.ones(len(rows)), (np.arange(len(rows)), category.codes[rows]))
+    values = sparse.csc_array(entries, shape=shape)
+    if has_base:
+        names = [f"{label}[T.{level}]" for level in category.levels[1:]]
+        return bridge.CodedTerm(names, values[:, 1:])
+    return bridge.CodedTerm([f"{label}[{level}]" for level in category.levels], values)
 
 
 def _cells(values: Mapping[Atom, Values]) -> Ints:
@@ -104,19 +138,26 @@ def _formulaic_factor(atom: Atom, value: Values, rows: Ints, evaluator: Evaluato
     return bridge.evaluate(value.call, namespace, state={})
 
 
-def _refuse_too_many_dummies(terms: Sequence[Term], values: Mapping[Atom, Values]) -> None:
+def refuse_too_many_dummies(
+    terms: Sequence[Term], values: Mapping[Atom, Values], are_instruments: bool
+) -> None:
+    """Instruments need no coefficient each, so they may be far more than regressors."""
+    limit = _MAX_INSTRUMENTS if are_instruments else MAX_RANK
     for term in terms:
         width = math.prod(_width(values[atom]) for atom in term)
-        if width > MAX_RANK:
+        if width <= limit:
+            continue
+        if are_instruments and len(term) > 1:
+            advice = "Number the combinations that occur in a column, and use that."
+        elif are_instruments:
+            advice = "Pool the rarest levels."
+        elif any(isinstance(values[atom], Numbers) for atom in term):
+            advice = "Slopes cannot be absorbed: use coarser groups, or detrend within them first."
+        else:
             advice = "If it is a control, absorb it instead, as in y ~ x | group."
-            if any(isinstance(values[atom], Numbers) for atom in term):
-                advice = (
-                    "Slopes cannot be absorbed: use coarser groups, or detrend within them first."
-                )
-            raise DataError(
-                f"{label_of(term)} would make {width:,} dummies, past the limit of {MAX_RANK:,}. "
-                f"{advice}"
-            )
+        raise DataError(
+            f"{label_of(term)} would make {width:,} dummies, past the limit of {limit:,}. {advice}"
+        )
 
 
 def _width(value: Values) -> int:

@@ -1,5 +1,6 @@
 """Which rows' errors may be correlated: one object for methods, estimators and covariances."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,7 +12,8 @@ from factoriv.numerics.arrays import (
     Ints,
     Matrix,
     combine,
-    cross,
+    cross_as_stored,
+    dense,
     indicators,
     recode,
     representatives,
@@ -22,6 +24,11 @@ _BLOCK_LAGS = 4  # the length of a block of time, in multiples of maxlags + 1
 _FEWEST_BLOCKS = 8
 _COLUMNS = 32  # whose products are formed at a time, for the sake of their squares
 _FEW_FOR_SIGNS = 12  # clusters; up to here, two values give too few distinct wild samples
+_RADEMACHER = np.array([-1.0, 1.0])
+_WEBB = np.r_[-np.sqrt([0.5, 1.0, 1.5]), np.sqrt([0.5, 1.0, 1.5])]
+_WIDE = 5_000  # columns of scores, from which they are rotated before a long-run sum
+
+Rotation = Callable[[Matrix], Floats]
 
 
 @dataclass(frozen=True)
@@ -96,25 +103,28 @@ class Dependence:
             entity=None if self.entity is None else self.entity[rows],
         )
 
-    def sum_products(self, scores: Matrix) -> Floats:
+    def sum_products(self, scores: Matrix, rotate: Rotation = dense) -> Floats:
         """``sum_ij w_ij score_i score_j'`` over dependent pairs: the variance of the scores' sum.
 
-        w is 1 within a cluster, and the kernel's weight across periods.
+        w is 1 within a cluster, and the kernel's weight across periods. Scores of dummies stay
+        sparse: `rotate` turns sums of them into the terms that are wanted.
         """
         if self.copy_of is not None:  # split each weighted row back into its copies
             scores = scale_rows(scores, 1 / np.bincount(self.copy_of))[self.copy_of]
         if self.multiway:
             # Cameron, Gelbach and Miller (2011): pairs that share both clusters count once.
             first, second = self.clusters.values()
-            both = combine([first, second])
-            return _clustered(scores, first) + _clustered(scores, second) - _clustered(scores, both)
+            total = _clustered(scores, first, rotate) + _clustered(scores, second, rotate)
+            return total - _clustered(scores, combine([first, second]), rotate)
 
         scores, period = self._by_cluster(scores)
         if period is None or not self.maxlags:
-            return cross(scores, scores)
+            return _gram(scores, rotate)
         weights = hac.KERNELS[self.kernel].weights(self.maxlags, int(np.ptp(period)) + 1)
         times = hac.stacked_times(self.entity, period, len(weights) - 1)
-        return hac.long_run_sum(scores, times, weights)
+        if scores.shape[1] > _WIDE:
+            return hac.long_run_sum(rotate(scores.T).T, times, weights)
+        return rotate(rotate(hac.long_run_sum(scores, times, weights)).T)
 
     def sum_squares(self, scores: Floats) -> Floats:
         """The diagonal of `sum_products`. Where two-way clusters make it negative, White's."""
@@ -159,14 +169,23 @@ class Dependence:
         units = next(iter(self.clusters.values()), self.entity)
         if units is None:
             units = np.arange(self.nobs)
-        size = int(units.max()) + 1
-        if size > _FEW_FOR_SIGNS:
-            magnitudes = np.ones(1)  # Rademacher's signs
-        else:
-            magnitudes = np.sqrt([0.5, 1.0, 1.5])  # Webb's six points
-        return rng.choice(np.r_[-magnitudes, magnitudes], size)[units]
+        return wild_signs(rng, int(units.max()) + 1)[units]
 
 
-def _clustered(scores: Matrix, codes: Ints) -> Floats:
-    sums = indicators(codes).T.tocsr() @ scores
-    return cross(sums, sums)
+def wild_signs(rng: np.random.Generator, size: int) -> Floats:
+    """Independent weights of mean zero and unit variance."""
+    points = _RADEMACHER if size > _FEW_FOR_SIGNS else _WEBB
+    return points[rng.integers(len(points), size=size)]
+
+
+def _clustered(scores: Matrix, codes: Ints, rotate: Rotation) -> Floats:
+    return _gram(indicators(codes).T.tocsr() @ scores, rotate)
+
+
+def _gram(sums: Matrix, rotate: Rotation) -> Floats:
+    """The rotated ``sums' sums``, by way of the smaller matrix."""
+    rows, width = sums.shape
+    if rows <= width:
+        rotated = rotate(sums.T)
+        return rotated @ rotated.T
+    return rotate(rotate(cross_as_stored(sums, sums)).T)

@@ -1,7 +1,7 @@
 """The design with weights applied and controls and effects partialled out."""
 
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -12,16 +12,20 @@ from factoriv.errors import DataError, IdentificationError, count, listing
 from factoriv.notes import Caution, Kind, Note
 from factoriv.numerics.absorb import MAX_DUMMIES, Effects, is_nested
 from factoriv.numerics.arrays import (
+    MAX_CELLS,
     Floats,
     Ints,
     Matrix,
     column_norms,
     dense,
+    is_filled,
     recode,
     scale_rows,
+    side_by_side,
     tiles,
 )
-from factoriv.numerics.basis import TOLERANCE, Basis, orthonormalize
+from factoriv.numerics.basis import MAX_RANK, TOLERANCE, Basis, orthonormalize
+from factoriv.numerics.dummies import Increment, Span, TooManyLevels, bases_of_dummies
 from factoriv.numerics.leverage import GroupLeverage, Leverage, RowLeverage
 
 # Revision 1 is release 0.1.0. It left out single rows whatever the dependence, and ignored that
@@ -30,7 +34,12 @@ REVISION = 2
 
 _MANY_CONTROLS = 10  # fewer are never many
 _MANY_CONTROLS_SHARE = 0.05  # of the rows
+_MANY_DUMMIES = 200  # instruments; fewer are always taken in order
+_LARGE_TRANSFORM = 5_000_000  # numbers, in the basis that takes them in order
+_SWEEP_COST = 1_000  # arithmetic operations' worth, for each number
+_MOST_NAMED = 20  # dropped columns
 _ROUNDING = 1e-13  # variation this small beside a column's level is rounding error
+_REDUNDANT = "redundant given the controls and the other instruments"
 
 
 class RedundantTerms(IdentificationError):
@@ -138,10 +147,53 @@ class Problem:
 
     def _span(self, values: Matrix, after: list[Basis]) -> Basis:
         floor = self.floor(values)
-        if sparse.issparse(values) and not (self.effects and self.effects.levels > MAX_DUMMIES):
-            effects = [self.effects.basis] if self.effects else []
+        if self._stays_sparse(values):
+            effects = self.effects.bases if self.effects else []
             return orthonormalize(self.weight(values), effects + after, floor)
         return orthonormalize(self.sweep(dense(values)), after, floor)
+
+    def _stays_sparse(self, values: Matrix) -> bool:
+        """Whether exact algebra on the effects costs less than to sweep them from each column."""
+        if not sparse.issparse(values):
+            return False
+        if self.effects is None or self.effects.levels <= MAX_DUMMIES:
+            return True
+        cells = values.shape[0] * values.shape[1]
+        others = self.effects.other_levels
+        return cells > MAX_CELLS or (others <= MAX_RANK and others**3 < _SWEEP_COST * cells)
+
+    def instrument_span(self, columns: Columns) -> Span:
+        """`independent`, but very many dummies are taken as further effects, in no order."""
+        values = columns.values
+        width = len(columns.names)
+        levels = self.controls.rank + (self.effects.levels if self.effects else 0)
+        is_large = width > _MANY_DUMMIES and (levels + width) * width > _LARGE_TRANSFORM
+        if not is_large or not self._stays_sparse(values):
+            return self.independent(columns)
+        try:
+            everything = self._bases_with(values)
+        except TooManyLevels:
+            if width > MAX_RANK:
+                raise
+            return self.independent(columns)
+        span = Increment(everything, self.exogenous_bases(), partial(self.span, values))
+        self._count_dropped(width, span.rank)
+        return span
+
+    def _bases_with(self, instruments: Matrix) -> list[Basis]:
+        """Orthogonal bases for the effects, the controls and sparse `instruments` together."""
+        dummies = [self.effects.weighted_dummies] if self.effects else []
+        filled = []
+        for values in (self.design.controls.pick(self.controls.kept).values, instruments):
+            if not sparse.issparse(values):
+                filled.append(values)
+                continue
+            is_dense = is_filled(values)
+            filled.append(dense(values[:, np.flatnonzero(is_dense)]))
+            dummies.append(self.weight(values[:, np.flatnonzero(~is_dense)]))
+        bases = bases_of_dummies(side_by_side(dummies))
+        rest = np.hstack(filled)
+        return [*bases, orthonormalize(self.weight(rest), bases, self.floor(rest))]
 
     def spread(self, values: Matrix) -> Floats:
         """The length of each weighted column about its mean."""
@@ -198,20 +250,22 @@ class Problem:
             return bases[1:]
         return bases
 
-    def leverage(self, groups: Ints | None, instruments: Basis | None = None) -> Leverage:
+    def leverage(self, groups: Ints | None, instruments: Span | None = None) -> Leverage:
         """The leverage of `groups`, or of rows, on controls, effects and any `instruments`."""
         bases = self.exogenous_bases(groups)
         if instruments is not None:
-            bases.append(instruments)
+            bases = instruments.joined_to(bases)
         if groups is not None:
             return GroupLeverage(bases, groups)
-        return RowLeverage(np.sum([basis.leverage() for basis in bases], axis=0))
+        return RowLeverage(sum((basis.leverage() for basis in bases), np.zeros(1)))
 
     def effects_rank(self) -> int:
         """What the effects use up, however they are spelled. Those nested in a cluster are free."""
         if not self.design.all_effects:
             return 0
-        effects = Effects(list(self.design.all_effects.values()))
+        effects = self.effects
+        if effects is None or self.design.categories:
+            effects = Effects(list(self.design.all_effects.values()))
         return effects.rank_outside(list(self.dependence.clusters.values()))
 
     @cached_property
@@ -240,7 +294,7 @@ class Problem:
         """Give residuals back the variance that many controls and effects took from them.
 
         Each row is divided by ``sqrt(1 - H_ii)``, or each cluster by the root of ``I - H_gg``.
-        Where neither suits the dependence or fits in memory, all rows get the mean leverage.
+        Where neither suits the dependence or is within reach, all rows get the mean leverage.
         """
         if not self.has_many_controls:
             return residuals
@@ -254,6 +308,8 @@ class Problem:
     @cached_property
     def _residual_leverage(self) -> Leverage:
         dependence = self.dependence
+        if self.effects is not None and not self.effects.has_quick_leverage:
+            return self.mean_leverage
         with suppress(DataError):
             if not dependence.clusters:
                 return self.leverage(None)
@@ -264,14 +320,25 @@ class Problem:
     def independent(self, columns: Columns) -> Basis:
         """The span of some instruments, with a caution that names the redundant ones."""
         basis = self.span(columns.values)
-        if basis.rank < self.free_rows:
-            why = "redundant given the controls and the other instruments"
-            self.report_dropped(columns.names, basis.kept, why)
+        if basis.rank >= self.free_rows:
+            return basis
+        lost = set(columns.names).difference(columns.names[j] for j in basis.kept)
+        if len(lost) > _MOST_NAMED and lost <= columns.dummies:
+            self._count_dropped(len(columns.names), basis.rank)
+        else:
+            self.report_dropped(columns.names, basis.kept, _REDUNDANT)
         return basis
+
+    def _count_dropped(self, instruments: int, rank: int) -> None:
+        """For levels, which are often redundant by design: one judge in each court is."""
+        if rank < instruments:
+            lost = instruments - rank
+            text = f"Dropped as {_REDUNDANT}: {lost:,} of the {instruments:,} columns."
+            self.notes.append(Note(Kind.DROPPED, text, {"columns": lost}))
 
     def report_dropped(self, names: tuple[str, ...], kept: Ints, why: str) -> None:
         """Caution that the columns which are not `kept` were dropped."""
         if len(kept) < len(names):
             lost = np.delete(np.array(names, dtype=object), kept)
-            text = f"Dropped as {why}: {listing(lost, 20)}."
+            text = f"Dropped as {why}: {listing(lost, _MOST_NAMED)}."
             self.notes.append(Caution(Kind.DROPPED, text, {"names": tuple(lost)}))

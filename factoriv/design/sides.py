@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from factoriv.design.arrays import Block, Columns, FactorLag, Terms
-from factoriv.design.coding import Coding, code_terms, values_in_sample
+from factoriv.design.coding import Coding, code_terms, refuse_too_many_dummies, values_in_sample
 from factoriv.design.dtypes import Levels
 from factoriv.design.terms import Atom, FactorCall, Term, TimeShift, label_of
 from factoriv.design.values import Category, Numbers, carry_faults, refuse_infinite
@@ -49,10 +49,15 @@ class Side:
     """
 
     def __init__(
-        self, terms: Sequence[Term], evaluator: Evaluator, fill_holes: bool = False
+        self,
+        terms: Sequence[Term],
+        evaluator: Evaluator,
+        fill_holes: bool = False,
+        are_instruments: bool = False,
     ) -> None:
         self.evaluator = evaluator
         self.fill_holes = fill_holes
+        self.are_instruments = are_instruments
         observed = [term for term in terms if term[0].kind != "factors"]
         self.terms = sorted(observed, key=len)  # main effects before interactions
         check_size(len(evaluator.table), len(self.terms), "These terms", "Use fewer terms or lags.")
@@ -192,6 +197,7 @@ class Side:
         }
         # Only a term made of the same atoms can change how a category is coded.
         terms = [term for term in (*after, *self.terms) if all(atom in values for atom in term)]
+        refuse_too_many_dummies(terms, values, self.are_instruments)
         return code_terms(terms, values, self.evaluator, intercept)
 
     def cut(

@@ -51,6 +51,7 @@ class Evaluator:
         self.predicting = states is not None
         self.borrowed: dict[str, object] = {}  # the caller's variables that terms used
         self._values: dict[Atom, Values] = {}
+        self._categories: dict[Atom, Category] = {}
         self._earlier: dict[int, Ints] = {}
 
     @property
@@ -90,7 +91,10 @@ class Evaluator:
     def category(self, atom: Atom) -> Category:
         """The atom's values as labels, whatever their type."""
         if atom.kind == "column" and not atom.shifts:
-            return Category(*categorize(atom.label, self.table.column(atom.text)))
+            if atom not in self._categories:
+                column = self.table.column(atom.text)
+                self._categories[atom] = Category(*categorize(atom.label, column))
+            return self._categories[atom]
         value = self.value(atom)
         if isinstance(value, Numbers):
             return Category(*categorize(atom.label, pd.Series(value.values[:, 0])))

@@ -12,7 +12,7 @@ from factoriv.design.problem import Problem
 from factoriv.errors import IdentificationError
 from factoriv.estimation.error_space import ErrorSpace
 from factoriv.numerics.arrays import Floats
-from factoriv.numerics.basis import Basis
+from factoriv.numerics.dummies import Span
 from factoriv.numerics.zero_diagonal import ByRow, zero_diagonal
 
 
@@ -22,7 +22,7 @@ class JackknifeMoments:
     Methods take `directions` with a row for each error ``e = Y d``.
     """
 
-    def __init__(self, problem: Problem, instruments: Basis, is_projection: bool) -> None:
+    def __init__(self, problem: Problem, instruments: Span, is_projection: bool) -> None:
         self.problem = problem
         self.instruments = instruments
         self.is_projection = is_projection  # false under ridge, which leaves no residuals

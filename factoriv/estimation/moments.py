@@ -9,6 +9,7 @@ from factoriv.design.problem import Problem
 from factoriv.errors import IdentificationError
 from factoriv.numerics.arrays import Floats, block_diagonal
 from factoriv.numerics.basis import Basis
+from factoriv.numerics.dummies import Span
 
 
 class SingularMoments(IdentificationError):
@@ -60,7 +61,7 @@ def stacked_moments(problems: Sequence[Problem], bases: Sequence[Basis]) -> tupl
     return qx, qy
 
 
-def moment_count(problems: Sequence[Problem], bases: Sequence[Basis]) -> int:
+def moment_count(problems: Sequence[Problem], bases: Sequence[Span]) -> int:
     """Instruments and controls. Dummies count as one, like effects that were absorbed."""
     total = 0
     for problem, basis in zip(problems, bases, strict=True):

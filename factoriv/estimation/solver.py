@@ -15,6 +15,7 @@ from factoriv.estimation.jackknife_moments import JackknifeMoments
 from factoriv.methods.base import Instrument
 from factoriv.numerics.arrays import Floats, block_diagonal
 from factoriv.numerics.basis import TOLERANCE, Basis, orthonormalize
+from factoriv.numerics.dummies import Span
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Equation:
     instrument: Instrument
     _jackknives: dict[int, JackknifeMoments] = field(default_factory=dict, compare=False)
 
-    def jackknife(self, basis: Basis | None) -> JackknifeMoments:
+    def jackknife(self, basis: Span | None) -> JackknifeMoments:
         """The jackknife's moments on the instrument's ridge, or else on one of its bases.
 
         They are costly, so the estimate and every test share them.

@@ -51,11 +51,11 @@ class ContinuouslyUpdated(LinearEstimator):
 
 def _minimise(equation: Equation, covariance: Covariance) -> Estimate:
     problem = equation.problem
-    basis = equation.instrument.basis
-    reason = covariance.too_few_groups(moment_count([problem], [basis]))
+    reason = covariance.too_few_groups(moment_count([problem], [equation.instrument.basis]))
     if reason:
         raise SingularMoments(reason)
 
+    basis = equation.instrument.basis.orthonormal()
     space = ErrorSpace(problem)
     moments = basis.coordinates(space.columns)
     meat = covariance.meat([Moment(basis, column) for column in space.columns.T])

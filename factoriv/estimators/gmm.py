@@ -54,12 +54,13 @@ def _reweight(equations: Sequence[Equation], first: Estimate, covariance: Covari
     miss zero by ``S_wz S_zz^-1 g_z``: what the instruments' moments g_z predict of them.
     """
     problems = [equation.problem for equation in equations]
-    instruments = [equation.instrument.basis for equation in equations]
+    spans = [equation.instrument.basis for equation in equations]
     controls = [problem.controls for problem in problems]
-    reason = covariance.too_few_groups(moment_count(problems, instruments))
+    reason = covariance.too_few_groups(moment_count(problems, spans))
     if reason:
         raise SingularMoments(reason)
 
+    instruments = [span.orthonormal() for span in spans]
     moments = [
         Moment(basis, residuals)
         for bases in (instruments, controls)

@@ -1,7 +1,7 @@
 """Jackknife IV: each row's instrument is fitted without that row, or without its group."""
 
-import itertools
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import ClassVar
 
 import numpy as np
@@ -11,8 +11,11 @@ from factoriv.errors import IdentificationError, count
 from factoriv.estimation.solver import Equation, Estimate, first_stage, solve
 from factoriv.estimators.base import LinearEstimator
 from factoriv.notes import Caution, Kind, Note
-from factoriv.numerics.arrays import Floats, Matrix, column_norms, indicators, scale_rows
-from factoriv.numerics.basis import TOLERANCE, Basis
+from factoriv.numerics.arrays import Floats, column_norms, indicators, scale_rows
+from factoriv.numerics.basis import TOLERANCE
+from factoriv.numerics.dummies import Span
+from factoriv.numerics.product import inner_product
+from factoriv.progress import progress
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class UJIVE(LinearEstimator):
             errors = per_copy(problem, estimate.residuals[0])
             own = on_all.power(errors, -1)
             other = on_controls.power(on_all.power(errors, 0), -1)
-            all_pairs = _crossed_pairs(problem, equation.instrument.basis, own, own - other)
+            all_pairs = _crossed_pairs(problem, equation.instrument.basis, own, other)
             # The factors of G would give each group e'(M^-1 (I - M) - N^-1 (I - N))x with itself.
             with_itself = scale_rows(x, own - other)
             if problem.groups is not None:
@@ -86,37 +89,36 @@ def in_scores(estimate: Estimate, meat: Floats) -> Floats:
     return to_scores.T @ (meat + meat.T) / 2 @ to_scores
 
 
-def _crossed_pairs(
-    problem: Problem, instruments: Basis, on_instruments: Floats, on_controls: Floats
-) -> Floats:
+def _crossed_pairs(problem: Problem, instruments: Span, own: Floats, other: Floats) -> Floats:
     """``sum_gh (e_g' G_gh x_h)(e_h' G_hg x_g)``, where ``Gx`` is UJIVE's instrument.
 
-    Off its diagonal ``G_gh = M_gg^-1 P_gh + (M_gg^-1 - N_gg^-1) H_gh``; the two arguments are e
-    times those factors. So ``e_g' G_gh x_h = sum_p L_pg' R_ph``, over the bases p of P and H, and
-    the sum over all pairs, g = h included, is ``sum_pq tr(R_p'L_q R_q'L_p)``.
+    Off its diagonal ``G_gh = M_gg^-1 (P + H)_gh - N_gg^-1 H_gh``; `own` and `other` are e times
+    those two inverses. So ``e_g' G_gh x_h = sum_p L_pg' R_ph``, over the bases p of P + H and of H,
+    and the sum over all pairs, g = h included, is ``sum_pq tr(R_p'L_q R_q'L_p)``.
     """
-    x = problem.x_basis.carrier
-    exogenous = [basis for basis in problem.exogenous_bases(problem.groups) if basis.rank]
-    bases = [instruments, *exogenous]
-    errors = [on_instruments] + [on_controls] * len(exogenous)
+    groups = problem.groups
+    exogenous = problem.exogenous_bases(groups)
+    joined = instruments.joined_to(exogenous)
+    lefts = []
+    rights = []
+    for basis in {id(basis): basis for basis in joined + exogenous if basis.rank}.values():
+        errors = np.zeros(len(own))
+        if any(basis is part for part in joined):
+            errors += own
+        if any(basis is part for part in exogenous):
+            errors -= other
+        lefts.append(basis.sums(errors, groups))
+        rights.append([basis.sums(column, groups) for column in problem.x_basis.carrier.T])
 
-    def sums(basis: Basis, values: Floats) -> Matrix:
-        scaled = scale_rows(basis.carrier, values)
-        return scaled if problem.groups is None else indicators(problem.groups).T.tocsr() @ scaled
-
-    def product(p: Basis, right: Matrix, q: Basis, left: Matrix) -> Matrix:
-        return q.rotate(p.rotate(right.T @ left).T).T
-
-    lefts = [sums(basis, values) for basis, values in zip(bases, errors, strict=True)]
     total = np.zeros((problem.terms, problem.terms))
-    rights = [[sums(basis, column) for basis in bases] for column in x.T]
-    for p, q in itertools.product(range(len(bases)), repeat=2):
-        forward = [product(bases[p], right[p], bases[q], lefts[q]) for right in rights]
-        backward = forward
-        if p != q:
-            backward = [product(bases[q], right[q], bases[p], lefts[p]) for right in rights]
-        total += [[(first * second.T).sum() for second in backward] for first in forward]
-
+    pairs = list(combinations_with_replacement(range(len(lefts)), 2))
+    with progress(len(pairs), "Jackknife") as advance:
+        for p, q in pairs:
+            forward = [right.cross(lefts[q]) for right in rights[p]]
+            backward = forward if p == q else [right.cross(lefts[p]) for right in rights[q]]
+            part = np.array([[inner_product(a, b.T) for b in backward] for a in forward])
+            total += part if p == q else part + part.T
+            advance(1)
     return total
 
 

@@ -11,7 +11,8 @@ from factoriv.errors import FactorIVError, IdentificationError
 from factoriv.estimation.solver import Equation, Estimate, first_stage, solve
 from factoriv.estimators.base import LinearEstimator
 from factoriv.numerics.arrays import Floats
-from factoriv.numerics.basis import Basis, orthonormalize
+from factoriv.numerics.basis import orthonormalize
+from factoriv.numerics.dummies import Span
 from factoriv.options import option
 
 
@@ -122,7 +123,7 @@ class Fuller(LIML):
         return super().tuning(estimate) | {"fuller": self.fuller}
 
 
-def _bekker_meat(x: Floats, residuals: Floats, instruments: Basis, cross: Floats) -> Floats:
+def _bekker_meat(x: Floats, residuals: Floats, instruments: Span, cross: Floats) -> Floats:
     """Bekker's (1994) meat, in the form of Hansen, Hausman and Newey (2008).
 
     With ``a = e'Pe / e'e`` and ``v = x - e e'x / e'e``, the variance per unit of sigma^2 is

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from factoriv.errors import FactorIVError
+from factoriv.errors import DataError, FactorIVError
 from factoriv.estimation.moments import SingularMoments, efficient_step
 from factoriv.estimation.solver import Moment
 from factoriv.inference import stock_yogo
@@ -47,7 +47,7 @@ def kleibergen_paap_f(name: str, reduced: ReducedForm) -> HypothesisTest:
 
 def cragg_donald_f(name: str, reduced: ReducedForm) -> HypothesisTest:
     """``R^2 / (1 - R^2) (n - K - L) / K`` for the weakest direction of x."""
-    r_squared = reduced.weakest.r_squared
+    r_squared = max(float(np.linalg.eigvalsh(reduced.explained)[0]), 0.0)
     residual_df = reduced.problem.free_rows - reduced.size
     statistic = r_squared / (1 - r_squared) * residual_df / reduced.size
     remark = "assumes homoskedasticity"
@@ -164,12 +164,13 @@ def first_stages(fit: Fit) -> list[FirstStage]:
 def _shea(reduced: ReducedForm) -> Floats:
     """Each term's ``(x'x)^-1 / (x'Px)^-1``, on the diagonal: its variance by OLS over 2SLS's."""
     to_slopes = reduced.problem.x_basis.inverse()
-    return np.sum(to_slopes**2, axis=1) / np.sum((to_slopes @ np.linalg.pinv(reduced.qx)) ** 2, 1)
+    qx = reduced.span.coordinates(reduced.x)
+    return np.sum(to_slopes**2, axis=1) / np.sum((to_slopes @ np.linalg.pinv(qx)) ** 2, axis=1)
 
 
 def _first_stage(reduced: ReducedForm, term: int) -> FirstStage:
     x = reduced.problem.x[:, term]
-    qx = reduced.basis.coordinates(x)
+    qx = reduced.span.coordinates(x)
     r_squared = float(np.sum(qx**2) / np.sum(x**2))
     if r_squared > 1 - TOLERANCE**2:
         return FirstStage(1.0, math.inf, note="the instruments reproduce this term exactly")
@@ -177,11 +178,11 @@ def _first_stage(reduced: ReducedForm, term: int) -> FirstStage:
     # The conditional F tests what is left of x after 2SLS on the other endogenous terms.
     others = np.delete(reduced.problem.x, term, axis=1)
     others = others / np.linalg.norm(others, axis=0)
-    slopes = np.linalg.lstsq(reduced.basis.coordinates(others), qx, rcond=None)[0]
+    slopes = np.linalg.lstsq(reduced.span.coordinates(others), qx, rcond=None)[0]
     try:
         plain = reduced.wald(x)
         conditional = reduced.wald(x - others @ slopes) if reduced.terms > 1 else plain
-    except SingularMoments as error:
+    except (SingularMoments, DataError) as error:
         return FirstStage(r_squared, note=str(error))
     return FirstStage(
         partial_r2=r_squared,

@@ -1,12 +1,12 @@
 """Hansen's J, as ivreg2 defines it (Baum, Schaffer and Stillman 2007)."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from factoriv.design.arrays import term_of
 from factoriv.design.problem import Problem
-from factoriv.errors import FactorIVError, listing, suggest
+from factoriv.errors import DataError, FactorIVError, listing, suggest
 from factoriv.estimation.moments import (
     SingularMoments,
     efficient_step,
@@ -18,6 +18,7 @@ from factoriv.inference.fitting import Fit
 from factoriv.inference.hypothesis import VALID, HypothesisTest, chi_squared
 from factoriv.numerics.arrays import Floats, Mask
 from factoriv.numerics.basis import Basis, orthonormalize
+from factoriv.numerics.dummies import Span
 
 
 def hansen_j(fit: Fit) -> HypothesisTest:
@@ -36,19 +37,20 @@ def hansen_j(fit: Fit) -> HypothesisTest:
         return HypothesisTest(name, VALID, reason="the model is exactly identified")
     try:
         statistic = _statistic(fit, problems, bases)
-    except SingularMoments as error:
-        return HypothesisTest(name, VALID, reason=str(error))
+    except (SingularMoments, DataError) as error:
+        return HypothesisTest(name, VALID, reason=str(error).rstrip("."))
     others = dict.fromkeys(equation.instrument.underlying_name for equation in equations)
     return chi_squared(name, VALID, statistic, df, "; on ".join(filter(None, others)))
 
 
-def _statistic(fit: Fit, problems: list[Problem], bases: list[Basis]) -> float:
+def _statistic(fit: Fit, problems: list[Problem], spans: list[Span]) -> float:
     covariance = fit.covariance
-    reason = covariance.why_untestable(problems, bases)
+    reason = covariance.why_untestable(problems, spans)
     if reason:
         raise SingularMoments(reason)
 
-    same_instruments = fit.equations[0].instrument.basis is bases[0]
+    bases = [span.orthonormal() for span in spans]
+    same_instruments = fit.equations[0].instrument.basis is spans[0]
     at_own_estimate = fit.procedure.estimator.j_at_own_estimate and same_instruments
     if at_own_estimate:
         residuals = fit.estimate.residuals
@@ -77,14 +79,16 @@ def difference_in_j(fit: Fit, suspect: Sequence[str]) -> HypothesisTest:
     if instrument.underlying is None:
         return HypothesisTest(name, null, reason=instrument.why_no_tests)
     problem = fit.problems[0]
-    basis = instrument.underlying
     is_suspect = _named(suspect, instrument.underlying_columns, problem)
+    reason = fit.covariance.why_untestable([problem], [instrument.underlying])
+    if reason:
+        return HypothesisTest(name, null, reason=reason)
+    basis = instrument.underlying.orthonormal()
     # In the coordinates of all the instruments, the trusted ones span these directions.
     # A column that the fit dropped as redundant stays out.
     trusted = orthonormalize(basis.triangle[:, basis.kept[~is_suspect[basis.kept]]]).carrier
 
     df = basis.rank - trusted.shape[1]
-    reason = fit.covariance.why_untestable([problem], [basis])
     if trusted.shape[1] < problem.terms:
         reason = "the other instruments alone do not identify the model"
     elif not df:
@@ -105,7 +109,7 @@ def difference_in_j(fit: Fit, suspect: Sequence[str]) -> HypothesisTest:
 
 def _named(suspect: Sequence[str], columns: Sequence[str], problem: Problem) -> Mask:
     """The instruments that the names pick. A categorical term's name picks all its levels."""
-    terms = np.array([re.sub(r"\[[^\]]*\]", "", column) for column in columns])
+    terms = np.array([term_of(column) for column in columns])
     picked = np.zeros(len(columns), dtype=bool)
     for name in suspect:
         matches = (np.array(columns) == name) | (terms == name)

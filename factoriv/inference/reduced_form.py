@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from factoriv.errors import FactorIVError
 from factoriv.estimation.criterion import Criterion
 from factoriv.estimation.error_space import ErrorSpace
 from factoriv.estimation.moments import SingularMoments, moment_count, quadratic_form
 from factoriv.estimation.solver import Moment
-from factoriv.inference.cost import seconds_for
+from factoriv.inference.cost import is_made_of_dummies, seconds_for
 from factoriv.inference.fitting import Fit
 from factoriv.numerics.arrays import Floats
 from factoriv.numerics.basis import Basis
+from factoriv.numerics.dummies import Span
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,6 @@ class WeakestDirection:
     """The combination of endogenous terms that the instruments explain least."""
 
     values: Floats
-    r_squared: float
     instruments: Floats  # the combinations of instruments that the other directions leave free
 
 
@@ -36,28 +35,43 @@ class ReducedForm:
             raise FactorIVError(instrument.why_no_tests)
         self.problem = fit.equations[equation].problem
         self.covariance = fit.covariance
-        self.basis: Basis = instrument.underlying
+        self.span: Span = instrument.underlying
         self.computed_on = instrument.underlying_name
-        self.size = self.basis.rank
+        self.size = self.span.rank
         self.terms = self.problem.terms
         used_up = self.problem.controls.rank + self.covariance.absorbed(self.problem)
         if self.problem.are_many(used_up):  # dummies nested in clusters are free, like effects
             used_up = self.problem.lost_df
         self.parameters = self.size + used_up
         self.x = self.problem.x_basis.carrier  # the endogenous terms, orthonormal
-        self.qx = self.basis.coordinates(self.x)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """Q itself, which only what rests on the covariance of the moments needs."""
+        self.require_groups()
+        return self.span.orthonormal()
+
+    @cached_property
+    def qx(self) -> Floats:
+        """``Q'x``."""
+        return self.basis.coordinates(self.x)
+
+    @cached_property
+    def explained(self) -> Floats:
+        """``x'Px``, whose eigenvalues are the squared canonical correlations."""
+        coordinates = self.span.coordinates(self.x)
+        return coordinates.T @ coordinates
 
     def require_groups(self, extra_moments: int = 0) -> None:
         """Refuse if there are too few rows or clusters to estimate the moments' covariance."""
-        moments = moment_count([self.problem], [self.basis]) + extra_moments
+        moments = moment_count([self.problem], [self.span]) + extra_moments
         reason = self.covariance.too_few_groups(moments)
-        reason = reason or self.covariance.why_untestable([self.problem], [self.basis])
+        reason = reason or self.covariance.why_untestable([self.problem], [self.span])
         if reason:
             raise SingularMoments(reason)
 
     def meat(self, residuals: Sequence[Floats]) -> Floats:
         """The joint covariance of ``Q'e``, for each e of `residuals`."""
-        self.require_groups()
         return self.covariance.meat([Moment(self.basis, errors) for errors in residuals])
 
     def rescale(self, residuals: Floats) -> Floats:
@@ -72,10 +86,10 @@ class ReducedForm:
 
     def meat_seconds(self) -> float:
         """Roughly how long `criterion` takes."""
-        rows, width = self.basis.carrier.shape
-        width *= self.terms + 1
-        is_sparse = sparse.issparse(self.basis.carrier)
-        return seconds_for(4 * width**3 if is_sparse else 2 * rows * width**2)
+        width = self.size * (self.terms + 1)
+        if is_made_of_dummies(self.span):
+            return seconds_for(4 * width**3)
+        return seconds_for(2 * len(self.x) * width**2)
 
     def wald(self, values: Floats, along: Floats | None = None) -> float:
         """Chi-squared for "no instrument explains `values`", with S from the residuals."""
@@ -100,9 +114,8 @@ class ReducedForm:
     @cached_property
     def weakest(self) -> WeakestDirection:
         """From the smallest canonical correlation between instruments and endogenous terms."""
-        left, correlations, right = np.linalg.svd(self.qx)
+        left, _, right = np.linalg.svd(self.qx)
         return WeakestDirection(
             values=self.x @ right[-1],
-            r_squared=float(correlations[-1] ** 2),
             instruments=left[:, self.terms - 1 :],
         )

@@ -8,7 +8,7 @@ from factoriv.design.arrays import Design
 from factoriv.design.problem import Problem
 from factoriv.inference.fitting import Fit
 from factoriv.numerics.arrays import Floats
-from factoriv.numerics.basis import Basis
+from factoriv.numerics.dummies import Span
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def wild_process(fit: Fit, zero: int | None = None) -> WildProcess:
     )
 
 
-def _restricted_slopes(problem: Problem, instruments: Basis, zero: int) -> Floats:
+def _restricted_slopes(problem: Problem, instruments: Span, zero: int) -> Floats:
     """2SLS with one endogenous coefficient held at zero."""
     free = np.arange(problem.terms) != zero
     scale = np.linalg.norm(problem.x[:, free], axis=0)

@@ -11,6 +11,7 @@ from factoriv.formula.spec import Spec
 from factoriv.notes import Kind
 from factoriv.numerics.arrays import Floats, Mask
 from factoriv.numerics.basis import Basis
+from factoriv.numerics.dummies import Span
 from factoriv.options import OptionError
 
 Tuning = Mapping[str, Any]  # what a method chose, by name: r, k, a bandwidth
@@ -45,9 +46,9 @@ class Instrument:
     none, `why_no_tests` gives the reason.
     """
 
-    basis: Basis
+    basis: Span
     choices: Choices
-    underlying: Basis | None = None
+    underlying: Span | None = None
     underlying_name: str = ""
     why_no_tests: str = ""
     underlying_columns: tuple[str, ...] = ()  # the names of the columns behind `underlying`

@@ -46,7 +46,7 @@ class Breaks(Method):
         side = InstrumentSide(problem, fixed, needed=problem.terms)
         choices = side.choices
         unbroken = use_directly(problem, side.columns, choices)
-        stable = unbroken.basis
+        stable = unbroken.basis.orthonormal()
         given = side.columns.pick(stable.kept)
         breaking = _breaking_columns(problem, given)
 
@@ -72,7 +72,8 @@ class Breaks(Method):
         instrument = use_directly(problem, both, choices)
         if self.at != "auto":
             return instrument
-        _caution_if_no_break(problem, stable, instrument.basis, breaking.values, len(periods))
+        with_break = instrument.basis.orthonormal()
+        _caution_if_no_break(problem, stable, with_break, breaking.values, len(periods))
         name = "the instruments without the break"
         return replace(unbroken, basis=instrument.basis, underlying_name=name)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from factoriv.design.arrays import Columns
+from factoriv.design.arrays import Columns, term_of
 from factoriv.design.problem import Problem
 from factoriv.errors import IdentificationError, listing
 from factoriv.methods.base import (
@@ -15,6 +15,7 @@ from factoriv.methods.base import (
     spans_the_sample,
 )
 from factoriv.notes import Caution, Kind
+from factoriv.numerics.basis import Basis
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Classical(Method):
 
 def use_directly(problem: Problem, columns: Columns, choices: Choices) -> Instrument:
     """The span of `columns` as the instrument, for estimates and tests alike."""
-    basis = problem.independent(columns)
+    basis = problem.instrument_span(columns)
     if basis.rank >= problem.free_rows:
         raise IdentificationError(
             f"The {spans_the_sample(problem, len(columns.names))}, so this would be OLS. "
@@ -63,6 +64,9 @@ def use_directly(problem: Problem, columns: Columns, choices: Choices) -> Instru
             "OLS, and robust tests mean nothing with so many. Reduce them with factors(...)."
         )
         problem.notes.append(Caution(Kind.BIAS, text, {"instruments": basis.rank}))
-    names = listing([columns.names[j] for j in basis.kept], 4)
+    if isinstance(basis, Basis):
+        names = listing([columns.names[j] for j in basis.kept], 4)
+    else:
+        names = listing(dict.fromkeys(map(term_of, columns.names)), 4)
     choices.facts["Instruments"] = f"{basis.rank:,} ({names})"
     return Instrument(basis, choices, underlying=basis, underlying_columns=columns.names)

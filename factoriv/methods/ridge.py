@@ -11,6 +11,7 @@ from factoriv.methods.base import Detail, Instrument, Method, Tuning
 from factoriv.methods.candidates import Candidates
 from factoriv.numerics.arrays import Floats
 from factoriv.numerics.basis import Basis
+from factoriv.numerics.product import Product
 from factoriv.numerics.zero_diagonal import zero_diagonal
 from factoriv.options import option
 
@@ -72,8 +73,7 @@ class Ridge(Method):
 
 def _in_rows(basis: Basis, coordinates: Floats) -> Basis:
     """The columns that have these coordinates, without forming them."""
-    columns = np.arange(coordinates.shape[1])
-    return Basis(basis.carrier, basis.on_carrier(coordinates), columns, np.zeros((0, 0)))
+    return Basis.unordered(Product(basis.carrier, (basis.on_carrier(coordinates),)))
 
 
 def _sum_of_squares(pool: Candidates, q: Floats) -> float:

@@ -4,28 +4,27 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from factoriv.errors import DataError
 from factoriv.numerics.arrays import (
     MAX_CELLS,
     Floats,
     Ints,
     Mask,
+    Matrix,
     centre,
-    combine,
     indicators,
+    representatives,
     scale_rows,
     side_by_side,
 )
-from factoriv.numerics.basis import Basis, orthonormalize
+from factoriv.numerics.basis import Basis
+from factoriv.numerics.dummies import bases_of_dummies
+from factoriv.numerics.schur import SchurSystem
 
-MAX_DUMMIES = 5_000  # levels up to which the effects may be held as sparse dummies
+MAX_DUMMIES = 5_000  # levels up to which exact algebra on the effects is always quick
 _TOLERANCE = 1e-13
-_MAX_SWEEPS = 100_000
-
-
-class TooManyLevels(DataError):
-    """The effects are too large to be held as a basis."""
+_PASSES = 2  # the second removes what the rounding of the normal equations left
 
 
 class Effects:
@@ -34,78 +33,95 @@ class Effects:
     def __init__(self, codings: Sequence[Ints], weights: Floats | None = None) -> None:
         self.codings = list(codings)
         self.weights = weights
-        self.levels = sum(int(codes.max()) + 1 for codes in codings)
-        self.dummies = [indicators(codes) for codes in codings]
+        self.sizes = [int(codes.max()) + 1 for codes in codings]
+        self.levels = sum(self.sizes)
+        self._first = int(np.argmax(self.sizes))
+
+    @property
+    def largest(self) -> Ints:
+        """The set with the most levels."""
+        return self.codings[self._first]
+
+    @property
+    def other_levels(self) -> int:
+        """The levels of all the other sets."""
+        return self.levels - max(self.sizes)
+
+    @property
+    def has_quick_leverage(self) -> bool:
+        """Whether `bases` are cheap enough for a test that could do without them."""
+        return self.other_levels <= MAX_DUMMIES and self.levels * self.other_levels <= MAX_CELLS
+
+    @cached_property
+    def _lengths(self) -> list[Floats]:
+        """Those of each set's weighted dummies."""
+        return [np.sqrt(np.bincount(codes, self.weights)) for codes in self.codings]
+
+    @cached_property
+    def _unit_dummies(self) -> list[Matrix]:
+        """Each set's dummies D, scaled so that ``D'WD = I``."""
+        pairs = zip(self.codings, self._lengths, strict=True)
+        return [indicators(codes, (1 / lengths)[codes]) for codes, lengths in pairs]
+
+    @property
+    def _others(self) -> list[Matrix]:
+        return self._unit_dummies[: self._first] + self._unit_dummies[self._first + 1 :]
+
+    @cached_property
+    def _other_dummies(self) -> Matrix:
+        return side_by_side(self._others)
+
+    @cached_property
+    def _system(self) -> SchurSystem:
+        weighted = scale_rows(self._other_dummies, self.weights)
+        return SchurSystem(
+            gram=self._other_dummies.T.tocsr() @ weighted,
+            overlap=self._unit_dummies[self._first].T.tocsr() @ weighted,
+        )
 
     def sweep(self, values: Floats) -> Floats:
         """Residuals of the columns of `values` on the effects.
 
-        With dummies D and weights W, the residual of v is ``v - D a``, where ``D'WD a = D'Wv``.
-        These normal equations are solved by conjugate gradients, for all columns at once,
-        preconditioned by the size of each level.
-
-        One set of effects takes one step; weakly connected sets take far fewer than demeaning in
-        turn, which is all that pyhdfe offers under weights, and every bootstrap replicate is
-        weighted.
+        Let M take out the means of the largest set, and D be the dummies of the others. The
+        residual of v is ``M (v - D a)``, where ``D'WM D a = D'WM v``.
         """
-        dummies = side_by_side(self.dummies)
-        sum_by_level = scale_rows(dummies, self.weights).T.tocsr()  # D'W
-        level_sizes = (sum_by_level @ np.ones(len(values)))[:, None]
+        return self._regress(values)[0]
+
+    def _regress(self, values: Floats) -> tuple[Floats, Floats]:
+        """The residuals, and the coefficients a."""
         residuals = centre(values, self.weights)
-        negligible = _TOLERANCE**2 * self._sums_of_squares(residuals)
-        direction = np.zeros((self.levels, values.shape[1]))
-        previous_between = np.ones(values.shape[1])
-        for _ in range(_MAX_SWEEPS):
-            # The residuals' sum of squares between levels is zero at the solution.
-            sums = sum_by_level @ residuals
-            between = np.einsum("ij,ij->j", sums, sums / level_sizes)
-            unsettled = between > negligible
-            if not unsettled.any():
-                return residuals
-            # Head for the levels' means, in a direction conjugate to the last one.
-            direction = sums / level_sizes + direction * between / previous_between
-            direction[:, ~unsettled] = 0.0
-            change = dummies @ direction
-            step = between / np.where(unsettled, self._sums_of_squares(change), np.inf)
-            residuals -= change * step
-            previous_between = np.where(unsettled, between, 1.0)
-        raise DataError(f"Absorbing the effects did not converge in {_MAX_SWEEPS:,} steps.")
+        coefficients = np.zeros((self.other_levels, values.shape[1]))
+        if not coefficients.size:
+            return self._demean(residuals), coefficients
 
-    def _sums_of_squares(self, values: Floats) -> Floats:
-        """``v'Wv`` for each column v."""
-        return np.einsum("ij,ij->j", values, scale_rows(values, self.weights))
+        squares = np.einsum("ij,ij->j", residuals, scale_rows(residuals, self.weights))
+        negligible = _TOLERANCE**2 * squares
+        self._demean(residuals)
+        for _ in range(_PASSES):
+            sums = self._other_dummies.T @ scale_rows(residuals, self.weights)
+            if (np.einsum("ij,ij->j", sums, sums) <= 4 * negligible).all():
+                break
+            step = self._system.solve(sums, negligible)
+            residuals -= self._demean(self._other_dummies @ step)
+            coefficients += step
+        return residuals, coefficients
 
-    @cached_property
-    def basis(self) -> Basis:
-        """The weighted dummies, as one basis, so that sparse data can stay sparse."""
+    def _demean(self, values: Floats) -> Floats:
+        """Apply M, in place."""
+        dummies = self._unit_dummies[self._first]
+        values -= dummies @ (dummies.T @ scale_rows(values, self.weights))
+        return values
+
+    @property
+    def weighted_dummies(self) -> Matrix:
+        """All the dummies, times the root of the weights."""
         root = None if self.weights is None else np.sqrt(self.weights)
-        return orthonormalize(scale_rows(side_by_side(self.dummies), root))
-
-    @cached_property
-    def largest(self) -> Ints:
-        """The set with the most levels."""
-        return max(self.codings, key=np.max)
+        return scale_rows(side_by_side(self._unit_dummies), root)
 
     @cached_property
     def bases(self) -> list[Basis]:
         """Orthonormal dummies for the largest set, and then for what any others add to it."""
-        weights = np.ones(len(self.largest)) if self.weights is None else self.weights
-        sizes = np.bincount(self.largest, weights)
-        unit_dummies = scale_rows(indicators(self.largest), np.sqrt(weights / sizes[self.largest]))
-        first = Basis(unit_dummies, None, np.arange(len(sizes)), np.zeros((0, 0)))
-        others = [indicators(codes) for codes in self.codings if codes is not self.largest]
-        if not others:
-            return [first]
-
-        other_levels = self.levels - len(sizes)
-        if other_levels > MAX_DUMMIES or self.levels * other_levels > MAX_CELLS:
-            raise TooManyLevels(
-                f"This needs each row's leverage, which is out of reach for effects of "
-                f"{len(sizes):,} levels beside others of {other_levels:,}. Use LIML, or absorb "
-                "fewer effects."
-            )
-        weighted = scale_rows(side_by_side(others), np.sqrt(weights))
-        return [first, orthonormalize(weighted, after=[first])]
+        return bases_of_dummies(self.weighted_dummies)
 
     @cached_property
     def rank(self) -> int:
@@ -115,23 +131,13 @@ class Effects:
         bound of Correia's reghdfe, which can only overstate.
         """
         if len(self.codings) > 2 and self.levels <= MAX_DUMMIES:
-            return self.basis.rank
+            return sum(basis.rank for basis in self.bases)
         # Each later set repeats one parameter per group that it forms with an earlier set.
         redundant = sum(
-            max(self._connected_groups(earlier, later) for earlier in range(later))
-            for later in range(1, len(self.codings))
+            max(_connected_groups(earlier, codes) for earlier in self.codings[:later])
+            for later, codes in enumerate(self.codings[1:], 1)
         )
         return self.levels - redundant
-
-    def _connected_groups(self, first: int, second: int) -> int:
-        """Count the groups of levels of two sets, where levels that share a row are linked."""
-        from scipy import sparse
-        from scipy.sparse.csgraph import connected_components
-
-        links = self.dummies[first].T @ self.dummies[second]
-        graph = sparse.bmat([[None, links], [links.T, None]])
-        groups, _ = connected_components(graph)
-        return groups
 
     def rank_outside(self, clusters: Sequence[Ints]) -> int:
         """The rank, less effects nested in a cluster, which cost its errors no freedom."""
@@ -145,21 +151,47 @@ class Effects:
         return self.rank - Effects(nested).rank + 1  # the constant still counts
 
     def values(self, total: Floats) -> list[Floats]:
-        """Split each row's summed effects into one value per level."""
-        from scipy.sparse.linalg import lsmr
+        """Split each row's summed effects into one value per level.
 
-        # Solve D a = total by least squares. Columns of unit length converge sooner.
-        dummies = side_by_side(self.dummies)
-        scale = 1 / np.sqrt(dummies.T @ np.ones(len(total)))
-        scaled = dummies.multiply(scale).tocsr()
-        effects = lsmr(scaled, total, atol=1e-14, btol=1e-14, maxiter=_MAX_SWEEPS)[0] * scale
-        ends = np.cumsum([one_set.shape[1] for one_set in self.dummies])
-        return np.split(effects, ends[:-1])
+        Only the sums are determined. Each set but the largest gets a mean of zero over the rows.
+        """
+        left = total.copy()
+        values = []
+        if self.other_levels:
+            solution = self._regress(total[:, None])[1][:, 0]
+            others = [at for at in range(len(self.sizes)) if at != self._first]
+            cuts = np.cumsum([self.sizes[at] for at in others])[:-1]
+            for at, part in zip(others, np.split(solution, cuts), strict=True):
+                effect = part / self._lengths[at]
+                effect -= np.average(effect, weights=self._lengths[at] ** 2)
+                left -= effect[self.codings[at]]
+                values.append(effect)
+        sums = np.bincount(self.largest, scale_rows(left, self.weights))
+        values.insert(self._first, sums / self._lengths[self._first] ** 2)
+        return values
 
     def singletons(self) -> int:
         """The number of rows that are alone in a level of some set."""
         alone = [np.bincount(codes)[codes] == 1 for codes in self.codings]
         return int(np.any(alone, axis=0).sum())
+
+
+def _connected_groups(first: Ints, second: Ints) -> int:
+    """Count the groups of levels of two sets, where levels that share a row are linked."""
+    from scipy.sparse.csgraph import connected_components
+
+    # Each row links its level of the smaller set to one that its level of the larger has met.
+    smaller, larger = sorted([first, second], key=np.max)
+    partners = smaller[representatives(larger)][larger]
+    moves = np.flatnonzero(partners != smaller)
+    size = int(smaller.max()) + 1
+    for rows in (moves[:: max(1, len(moves) // (20 * size))], moves):  # a few links often suffice
+        ends = (smaller[rows], partners[rows])
+        graph = sparse.csr_array((np.ones(len(rows), dtype=bool), ends), shape=(size, size))
+        groups, _ = connected_components(graph, directed=False)
+        if groups == 1:
+            break
+    return groups
 
 
 def singleton_rows(codings: Sequence[Ints], rows: int) -> Mask:
@@ -174,5 +206,5 @@ def singleton_rows(codings: Sequence[Ints], rows: int) -> Mask:
 
 
 def is_nested(codes: Ints, cluster: Ints) -> bool:
-    """Whether each level lies in one cluster, so that crossing the two makes no new level."""
-    return combine([codes, cluster]).max() == codes.max()
+    """Whether each level lies in one cluster."""
+    return np.array_equal(cluster[representatives(codes)][codes], cluster)

@@ -16,6 +16,8 @@ Matrix = Any  # a 2-D ndarray or a scipy CSR array
 
 MAX_CELLS = 500_000_000  # 4 GB of doubles
 _TILE_CELLS = 1 << 19
+_CACHED_ROWS = 1 << 18
+_DENSE_FROM = 0.05  # the share of entries that are not zero
 
 
 def check_size(rows: int, columns: int, what: str, advice: str) -> None:
@@ -34,6 +36,19 @@ def dense(matrix: Matrix) -> Floats:
     rows, columns = matrix.shape
     check_size(rows, columns, what="These dummies", advice="Use fewer categories.")
     return matrix.toarray()
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """A sparse matrix in the form whose products are quicker: dense, if it is full enough."""
+    if sparse.issparse(matrix) and matrix.nnz > _DENSE_FROM * np.prod(matrix.shape, dtype=float):
+        return dense(matrix)
+    return matrix
+
+
+def is_filled(matrix: Matrix) -> Mask:
+    """Which columns of a sparse matrix have an entry in most rows."""
+    rows, width = matrix.shape
+    return np.bincount(matrix.indices, minlength=width) > rows / 2
 
 
 def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
@@ -61,7 +76,24 @@ def scale_rows(matrix: Matrix, factors: Floats | None) -> Matrix:
 
 def cross(left: Matrix, right: Matrix) -> Floats:
     """The cross product ``left' right``, always dense."""
-    return dense(left.T @ right)
+    return dense(cross_as_stored(left, right))
+
+
+def cross_as_stored(left: Matrix, right: Matrix) -> Matrix:
+    """``left' right``, which is sparse if both are."""
+    if not (sparse.issparse(left) and sparse.issparse(right)):
+        return left.T @ right
+
+    def over(start: int, stop: int) -> Matrix:
+        """A sparse product reads its rows out of order, so it takes few enough to stay in cache."""
+        if stop - start <= _CACHED_ROWS:
+            return left[start:stop].T @ right[start:stop]
+        middle = (start + stop) // 2
+        return over(start, middle) + over(middle, stop)
+
+    if left.shape[0] <= 8 * _CACHED_ROWS:
+        return left.T @ right
+    return over(0, left.shape[0])
 
 
 def centre(values: Floats, weights: Floats | None = None) -> Floats:
@@ -80,11 +112,15 @@ def column_norms(matrix: Matrix) -> Floats:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
-def indicators(codes: Ints) -> Matrix:
-    """One dummy per level of `codes`."""
+def indicators(codes: Ints, entries: Floats | None = None) -> Matrix:
+    """One dummy per level of `codes`, with each row's entry in the place of its 1 if given."""
     rows = len(codes)
-    row_starts = np.arange(rows + 1)  # each row has one entry
-    return sparse.csr_array((np.ones(rows), codes, row_starts), shape=(rows, codes.max() + 1))
+    if entries is None:
+        entries = np.ones(rows)
+    index = np.int32 if max(rows, codes.max()) < 2**31 - 1 else np.int64
+    row_starts = np.arange(rows + 1, dtype=index)  # each row has one entry
+    shape = (rows, codes.max() + 1)
+    return sparse.csr_array((entries, codes.astype(index), row_starts), shape=shape)
 
 
 def recode(codes: Ints) -> Ints:

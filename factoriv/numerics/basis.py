@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,33 +13,41 @@ from factoriv.numerics.arrays import (
     Floats,
     Ints,
     Matrix,
+    check_size,
     column_norms,
+    compact,
     cross,
+    cross_as_stored,
     dense,
+    is_filled,
     side_by_side,
-    tiles,
 )
+from factoriv.numerics.product import Product
+from factoriv.numerics.triangular import cholesky_in_order, invert_triangle
 
 TOLERANCE = 1e-7  # as in R's lm: it also catches collinearity stored in single precision
 MAX_RANK = 5_000
-_GRAM_TOLERANCE = 1e-11  # on squared norms, all that a Gram matrix can resolve
-_BLOCK = 128  # columns factored or inverted at a time
+GRAM_TOLERANCE = 1e-11  # on squared norms, all that a Gram matrix can resolve
 _MAX_CONDITION = 1e4  # past this, Cholesky QR is not accurate even when repeated
 _REPEAT_CONDITION = 10  # past this, Cholesky QR is done twice
 
 
-@dataclass(frozen=True)
-class Basis:
-    """Orthonormal columns ``Q = carrier @ transform``; sparse data never form Q itself.
+@dataclass(frozen=True, kw_only=True)
+class Basis(Product):
+    """Orthonormal columns Q.
 
     `kept` lists the input columns that added a direction, and `triangle` holds the coordinates
     of every input column: it is the R of ``X = QR``.
     """
 
-    carrier: Matrix
-    transform: Floats | None  # None when the carrier is Q
     kept: Ints
     triangle: Floats
+
+    @classmethod
+    def unordered(cls, columns: Product) -> "Basis":
+        """Columns that stand for no input columns in particular."""
+        kept = np.arange(columns.width)
+        return cls(columns.carrier, columns.transforms, kept=kept, triangle=np.zeros((0, 0)))
 
     @property
     def rank(self) -> int:
@@ -48,28 +57,7 @@ class Basis:
     @property
     def is_one_way(self) -> bool:
         """Whether Q is one set of dummies, scaled to unit length: one entry a row."""
-        return self.transform is None and sparse.issparse(self.carrier)
-
-    def rotate(self, sums: Floats) -> Floats:
-        """Turn ``carrier.T @ v`` into ``Q.T @ v``."""
-        return sums if self.transform is None else self.transform.T @ sums
-
-    def coordinates(self, values: Matrix) -> Floats:
-        """``Q'v``."""
-        return self.rotate(cross(self.carrier, values))
-
-    def expand(self, coordinates: Floats) -> Floats:
-        """``Q c``: the vectors that have these coordinates."""
-        return self.carrier @ self.on_carrier(coordinates)
-
-    def on_carrier(self, coordinates: Floats) -> Floats:
-        """Turn coordinates into coefficients on the columns of the carrier."""
-        return coordinates if self.transform is None else self.transform @ coordinates
-
-    def rows(self, which: slice | Ints) -> Floats:
-        """Some rows of Q."""
-        part = self.carrier[which]
-        return dense(part) if self.transform is None else part @ self.transform
+        return not self.transforms and sparse.issparse(self.carrier)
 
     def residual(self, values: Floats) -> Floats:
         """``v - QQ'v``: the residuals of least squares on the basis."""
@@ -82,31 +70,35 @@ class Basis:
 
     def inverse(self) -> Floats:
         """The map from coordinates to coefficients on the kept columns."""
-        return _invert_triangle(self.triangle[:, self.kept])
+        return invert_triangle(self.triangle[:, self.kept])
 
     def leverage(self) -> Floats:
         """The diagonal of the projection ``QQ'``."""
-        if self.is_one_way:
-            return self.carrier.data**2
-        if self.transform is None:
-            return np.einsum("ij,ij->i", self.carrier, self.carrier)
-        if len(self.transform) > 2 * MAX_RANK:  # a few columns net of very many effects
-            parts = (self.rows(tile) for tile in tiles(self.carrier.shape[0], self.rank))
-            return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
-        return _quadratic_forms(self.carrier, self.transform @ self.transform.T)
+        return self._leverage
+
+    @cached_property
+    def _leverage(self) -> Floats:
+        return self.carrier.data**2 if self.is_one_way else self.squared_lengths()
+
+    # What it shares with `Increment`, which is the other kind of `Span`
+
+    def orthonormal(self) -> "Basis":
+        """Itself."""
+        return self
+
+    def parts(self) -> list[tuple[float, "Basis"]]:
+        """Bases whose projections, with these signs, add up to ``QQ'``."""
+        return [(1.0, self)]
+
+    def joined_to(self, exogenous: Sequence["Basis"]) -> list["Basis"]:
+        """Orthogonal bases for Q together with the bases that it is net of."""
+        return [*exogenous, self]
 
 
 class Directions(NamedTuple):
     """Orthonormal columns, and the input columns that gave rise to them."""
 
     vectors: Floats
-    kept: Ints
-
-
-class CholeskyFactor(NamedTuple):
-    """The R of ``gram = R'R``, which has a row for each column that was kept."""
-
-    triangle: Floats
     kept: Ints
 
 
@@ -121,7 +113,8 @@ def orthonormalize(
     if min(rows, width) > MAX_RANK:
         raise DataError(
             f"The model has {width:,} controls or instruments, past the limit of {MAX_RANK:,}. "
-            "Absorb large categories with '| name', or reduce instruments with factors()."
+            "Absorb categories of controls with '| name'. Categories of instruments have no such "
+            "limit under 2SLS, LIML and the jackknife; reduce other instruments with factors()."
         )
     if floor is None:
         floor = TOLERANCE * column_norms(columns)
@@ -130,38 +123,6 @@ def orthonormalize(
     for basis in after:
         columns = basis.residual(columns)
     return _by_cholesky(columns, floor) or _by_householder(columns, floor)
-
-
-def _quadratic_forms(matrix: Matrix, middle: Floats) -> Floats:
-    """``x' middle x`` for each row x of a sparse matrix, where `middle` is symmetric.
-
-    Each row has few entries, so this sums ``x_j (M_jj x_j + 2 sum_{k<j} M_jk x_k)`` over them,
-    and skips the dense product of the two matrices.
-    """
-    entries_per_row = np.diff(matrix.indptr)
-    forms = np.zeros(matrix.shape[0])
-    for j in range(entries_per_row.max()):
-        rows = np.flatnonzero(entries_per_row > j)
-        starts = matrix.indptr[rows]
-        column = matrix.indices[starts + j]
-        value = matrix.data[starts + j]
-        bracket = value * middle[column, column]
-        for k in range(j):
-            earlier = starts + k
-            bracket += 2 * matrix.data[earlier] * middle[column, matrix.indices[earlier]]
-        forms[rows] += value * bracket
-    return forms
-
-
-def _invert_triangle(triangle: Floats) -> Floats:
-    """Invert by halves: ``[[A, B], [0, D]]^-1 = [[A^-1, -A^-1 B D^-1], [0, D^-1]]``."""
-    if len(triangle) <= _BLOCK:
-        return np.linalg.inv(triangle)
-    half = len(triangle) // 2
-    top = _invert_triangle(triangle[:half, :half])
-    bottom = _invert_triangle(triangle[half:, half:])
-    corner = -top @ triangle[:half, half:] @ bottom
-    return np.block([[top, corner], [np.zeros_like(corner.T), bottom]])
 
 
 def _by_cholesky(columns: Floats, floor: Floats) -> Basis | None:
@@ -177,7 +138,7 @@ def _by_cholesky(columns: Floats, floor: Floats) -> Basis | None:
         triangle = np.linalg.cholesky(gram).T
     except np.linalg.LinAlgError:
         return None
-    inverse = _invert_triangle(triangle)
+    inverse = invert_triangle(triangle)
     # The largest entry of R^-1, for columns of unit length, gauges their condition number.
     condition = np.abs(inverse * np.sqrt(np.diag(gram))[:, None]).max(initial=0)
     well_conditioned = condition < _MAX_CONDITION  # false for NaN too
@@ -186,9 +147,9 @@ def _by_cholesky(columns: Floats, floor: Floats) -> Basis | None:
     vectors = columns @ inverse
     if condition > _REPEAT_CONDITION:  # orthogonality is off by the squared condition number
         correction = np.linalg.cholesky(vectors.T @ vectors).T
-        vectors = vectors @ _invert_triangle(correction)
+        vectors = vectors @ invert_triangle(correction)
         triangle = correction @ triangle
-    return Basis(carrier=vectors, transform=None, kept=np.arange(width), triangle=triangle)
+    return Basis(vectors, kept=np.arange(width), triangle=triangle)
 
 
 def _by_householder(columns: Floats, floor: Floats) -> Basis:
@@ -202,7 +163,7 @@ def _by_householder(columns: Floats, floor: Floats) -> Basis:
     triangle = q2.T @ r1
     # A column has no part in the directions that later columns added.
     triangle[kept[:, None] > np.arange(r1.shape[1])] = 0.0
-    return Basis(carrier=q1 @ q2, transform=None, kept=kept, triangle=triangle)
+    return Basis(q1 @ q2, kept=kept, triangle=triangle)
 
 
 def gram_schmidt(columns: Floats, floor: Floats) -> Directions:
@@ -228,25 +189,28 @@ def _from_gram(columns: Matrix, after: Sequence[Basis], floor: Floats) -> Basis:
     With P the earlier bases, ``X'X - (P'X)'(P'X) = R'R`` and ``Q = (X - P P'X) R^-1``. Q would be
     dense, so it is held as the carriers of P beside X, times a small matrix.
     """
-    rows, width = columns.shape
+    width = columns.shape[1]
+    height = width + sum(basis.carrier.shape[1] for basis in after)
+    check_size(height, width, "These dummies, net of the effects,", "Use fewer categories.")
     # Filled columns (trends, polynomials) are where ill-conditioning lives: treat them densely.
     # One alone, with nothing before it, has no other to be nearly collinear with.
-    filled = np.flatnonzero(np.bincount(columns.indices, minlength=width) > rows / 2)
+    filled = np.flatnonzero(is_filled(columns))
     filled_basis = None
     if len(filled) > 1 or (len(filled) == 1 and after):
         filled_basis = orthonormalize(dense(columns[:, filled]), after, floor[filled])
         columns = _with_stand_ins(columns, filled, filled_basis)
 
     gram = cross(columns, columns)
-    smallest = _GRAM_TOLERANCE * np.diag(gram)
-    overlaps = [basis.coordinates(columns) for basis in after]  # P'X
+    smallest = GRAM_TOLERANCE * np.diag(gram)
+    overlaps = [basis.rotate(cross_as_stored(basis.carrier, columns)) for basis in after]  # P'X
+    overlaps = [compact(overlap) for overlap in overlaps]
     for overlap in overlaps:
-        gram -= overlap.T @ overlap
+        gram -= cross(overlap, overlap)
     triangle, kept = cholesky_in_order(gram, smallest)
 
     # The transform has a block of rows for each part of the carrier: -P'X R^-1, then R^-1.
     inverse = np.zeros((width, len(kept)))
-    inverse[kept] = _invert_triangle(triangle[:, kept])
+    inverse[kept] = invert_triangle(triangle[:, kept])
     earlier_blocks = [
         -basis.on_carrier(overlap) @ inverse for basis, overlap in zip(after, overlaps, strict=True)
     ]
@@ -254,7 +218,7 @@ def _from_gram(columns: Matrix, after: Sequence[Basis], floor: Floats) -> Basis:
         triangle[:, filled] = triangle[:, filled[filled_basis.kept]] @ filled_basis.triangle
     return Basis(
         carrier=side_by_side([*(basis.carrier for basis in after), columns]),
-        transform=np.vstack([*earlier_blocks, inverse]),
+        transforms=(np.vstack([*earlier_blocks, inverse]),),
         kept=kept,
         triangle=triangle,
     )
@@ -269,26 +233,3 @@ def _with_stand_ins(columns: Matrix, filled: Ints, basis: Basis) -> Matrix:
     joined = side_by_side([sparse.csr_array(stand_ins), columns[:, others]])
     original_order = np.argsort(np.r_[filled, others])
     return joined[:, original_order]
-
-
-def cholesky_in_order(gram: Floats, smallest: Floats) -> CholeskyFactor:
-    """Factor ``gram = R'R``, skipping each column whose pivot is no larger than `smallest`.
-
-    Row j of R is ``G_j - sum_{i<j} R_ij R_i`` over the root of its pivot, its entry in column j.
-    The rows that earlier blocks contribute to that sum are taken off in one matrix product.
-    """
-    width = len(gram)
-    triangle = np.zeros((width, width))
-    kept: list[int] = []
-    for start in range(0, width, _BLOCK):
-        stop = min(start + _BLOCK, width)
-        done = len(kept)
-        block = gram[start:stop, start:] - triangle[:done, start:stop].T @ triangle[:done, start:]
-        for index in range(start, stop):
-            recent = triangle[done : len(kept), index:]
-            row = block[index - start, index - start :] - recent[:, 0] @ recent
-            pivot = row[0]
-            if pivot > smallest[index]:
-                triangle[len(kept), index:] = row / np.sqrt(pivot)
-                kept.append(index)
-    return CholeskyFactor(triangle[: len(kept)], np.array(kept, dtype=int))

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from factoriv.numerics.arrays import Floats, Ints, check_size, tiles
+from factoriv.numerics.arrays import Floats, Ints, Matrix, check_size, dense, tiles
 from factoriv.numerics.basis import Basis
 
 ONE = 1 - 1e-7  # leverage from here up counts as one
@@ -44,12 +44,14 @@ def block_roots(basis: Basis, rows: Ints) -> Floats:
     if groups == 1:  # a group touches few of the dummies
         touched = np.unique(part.indices)
         check_size(size, len(touched), "A cluster's leverage", "Use smaller clusters.")
-        if basis.transform is None:
+        if not basis.transforms:
             return part[:, touched].toarray()[None]
-        triangle = np.asarray(np.linalg.qr(basis.transform[touched].T, mode="r"))
+        transform = _without_empty_columns(basis.transform_rows(touched))
+        triangle = np.asarray(np.linalg.qr(transform.T, mode="r"))
         return (part[:, touched] @ triangle.T)[None]
-    if basis.transform is not None:
-        return (part @ basis.transform).reshape(groups, size, basis.rank)
+    if basis.transforms:
+        root = _without_empty_columns(basis.take(rows.ravel()).formed())
+        return root.reshape(groups, size, root.shape[1])
 
     # One set of effects has one entry a row. Give each level the column of its first row.
     level = part.indices.reshape(groups, size)
@@ -57,6 +59,12 @@ def block_roots(basis: Basis, rows: Ints) -> Floats:
     root = np.zeros((groups, size, size))
     np.put_along_axis(root, column[:, :, None], part.data.reshape(groups, size, 1), axis=2)
     return root
+
+
+def _without_empty_columns(matrix: Matrix) -> Floats:
+    if not sparse.issparse(matrix):
+        return matrix
+    return dense(matrix[:, np.unique(matrix.indices)])
 
 
 class Leverage(Protocol):

@@ -66,7 +66,7 @@ def control_function(inputs: Inputs, record: Record) -> Fitted:
     problem = reduced.problem
     x = problem.design.endogenous
     controls = problem.design.controls.pick(problem.controls.kept)
-    residuals = problem.unweight(reduced.basis.residual(problem.x))
+    residuals = problem.unweight(reduced.span.residual(problem.x))
     added = tuple(f"residual({name})" for name in x.names)
     regressors = Columns(
         side_by_side([controls.values, x.values, residuals]),

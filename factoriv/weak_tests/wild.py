@@ -72,7 +72,7 @@ class WildBootstrap(WeakTest):
     @cached_property
     def _fitted(self) -> Floats:
         """``PY``."""
-        basis = self.reduced.basis
+        basis = self.reduced.span
         return basis.expand(basis.coordinates(self.space.columns))
 
     @cached_property
@@ -93,7 +93,7 @@ class WildBootstrap(WeakTest):
     def _columns(self, numbers: range, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
         """Z' and (PZ)' for some replicates, partialled together. Number 0 is the sample itself."""
         problem = self.problem
-        basis = self.reduced.basis
+        basis = self.reduced.span
         columns = problem.unweight(np.hstack([self.space.columns, self._fitted]))
         flipped = []
         for number in numbers:

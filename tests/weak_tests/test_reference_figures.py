@@ -129,3 +129,23 @@ def test_the_shortcuts_of_other_tools_come_out_of_the_same_matrices(reference, c
     slow = Textbook(data["y"], data["endo1"], data[["z1", "z2"]].to_numpy(), w, same, shortcut=True)
     h = block_power(np.eye(len(w)) - slow.P, same, -1) @ slow.C @ slow.x[:, 0]
     assert h @ slow.y / (h @ slow.x[:, 0]) == pytest.approx(1.72171239)  # clusterIV's CJIVE
+
+
+def test_patent_examiners_as_in_manyiv(reference):
+    formula = "ln_total_patents_appl ~ [dallowed ~ C(examiner)] | ind_year"
+    data = pd.read_csv(reference / "patent_examiners.csv.gz")
+    res = fiv.iv(formula, data).fit("jive")
+    assert res.params.item() == pytest.approx(0.305247, abs=1e-6)
+
+    # ManyIV drops the rows of leverage one, and applies UJIVE's instrument to y and x as given.
+    problem, span = res._fit.problems[0], res._fit.equations[0].instrument.basis
+    on_all, x = problem.leverage(None, span), problem.x[:, 0]
+    predictable = on_all.diagonal < 1 - 1e-7
+    two_stage = fiv.iv(formula, data[predictable]).fit()
+    assert (span.rank, two_stage.nobs) == (5780, 32_515)
+    found = (two_stage.params.item(), two_stage.bse.item())
+    assert found == pytest.approx((0.373574, 0.022085), abs=1e-6)
+    h = two_stage._fit.problems[0].leverage(None).power(two_stage._fit.problems[0].x[:, 0], -1)
+    h -= on_all.power(span.residual(x), -1)[predictable]
+    y, x = data.loc[predictable, ["ln_total_patents_appl", "dallowed"]].to_numpy().T
+    assert h @ y / (h @ x) == pytest.approx(0.323260, abs=1e-6)

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 from factoriv.numerics.arrays import Ints
 from factoriv.numerics.basis import Basis
+from factoriv.numerics.dummies import Span
 from factoriv.numerics.zero_diagonal.base import ZeroDiagonal
 from factoriv.numerics.zero_diagonal.clusters import ByCluster
 from factoriv.numerics.zero_diagonal.rows import ByRow
@@ -21,7 +22,7 @@ __all__ = ["ByRow", "ZeroDiagonal", "zero_diagonal"]
 
 
 def zero_diagonal(
-    instruments: Basis, exogenous: Sequence[Basis], groups: Ints | None
+    instruments: Span, exogenous: Sequence[Basis], groups: Ints | None
 ) -> ZeroDiagonal:
     """C for ``P = QQ'``, with Q the `instruments`. Nothing heavy is done until it is used."""
     if groups is None:

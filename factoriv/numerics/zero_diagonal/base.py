@@ -8,6 +8,7 @@ import numpy as np
 from factoriv.errors import DataError
 from factoriv.numerics.arrays import Floats, check_size
 from factoriv.numerics.basis import Basis
+from factoriv.numerics.dummies import Span
 
 STEPS = 20  # of conjugate gradients, typically
 _MOST_STEPS = 2_000
@@ -16,7 +17,7 @@ _MOST_STEPS = 2_000
 class ZeroDiagonal(ABC):
     """``C = P - N T N``. Below, g and h are rows or clusters."""
 
-    def __init__(self, instruments: Basis, exogenous: Sequence[Basis]) -> None:
+    def __init__(self, instruments: Span, exogenous: Sequence[Basis]) -> None:
         self.instruments = instruments
         self.exogenous = list(exogenous)
 
@@ -52,7 +53,10 @@ class ZeroDiagonal(ABC):
 
 def check_room(rows: int, columns: int) -> None:
     """Refuse factors of C that would not fit in memory."""
-    advice = "Use fewer instruments or controls, or absorb large categories."
+    advice = (
+        "It holds a column for each control and each level of the effects, but for the largest "
+        "effect if any clusters contain its levels. estimator='jive' needs no such matrix."
+    )
     check_size(rows, columns, "The jackknife's matrix", advice)
 
 

@@ -13,11 +13,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from factoriv.numerics.arrays import Floats, Ints, indicators, scale_rows
+from factoriv.numerics.arrays import Floats, Ints, Matrix, dense, indicators
 from factoriv.numerics.basis import Basis
-from factoriv.numerics.leverage import ONE, groups_by_size
+from factoriv.numerics.dummies import Span
+from factoriv.numerics.leverage import ONE, block_roots, groups_by_size
+from factoriv.numerics.product import Product
 from factoriv.numerics.zero_diagonal.base import STEPS, ZeroDiagonal, check_room, solve_consistent
+from factoriv.numerics.zero_diagonal.factors import Term, sum_by_traces
 
 
 def _transposed(matrices: Floats) -> Floats:
@@ -38,36 +42,33 @@ class _Batch:
 class ByCluster(ZeroDiagonal):
     """T is block diagonal, and the diagonal blocks of ``NTN`` equal those of P."""
 
-    def __init__(self, instruments: Basis, exogenous: Sequence[Basis], groups: Ints) -> None:
+    def __init__(self, instruments: Span, exogenous: Sequence[Basis], groups: Ints) -> None:
         super().__init__(instruments, exogenous)
         self._groups = groups
         self._controls = sum(basis.rank for basis in exogenous)
         self._width = instruments.rank + 2 * self._controls
 
     @cached_property
-    def _q(self) -> Floats:
-        check_room(len(self._groups), 3 * self._width)
-        return self.instruments.rows(slice(None))
-
-    @cached_property
     def _b(self) -> Floats:
-        check_room(len(self._groups), 3 * self._width)
+        check_room(len(self._groups), 6 * self._controls)
         return np.hstack([basis.rows(slice(None)) for basis in self.exogenous])
 
     @cached_property
     def _batches(self) -> list[_Batch]:
+        signs, bases = zip(*self.instruments.parts(), strict=True)
         batches = []
         for rows in groups_by_size(self._groups, self._width):
-            q = self._q[rows]
+            roots = [block_roots(basis, rows) for basis in bases]
+            q = np.concatenate(roots, axis=2)
             b = self._b[rows]
             frame = np.linalg.qr(np.concatenate([q, b], axis=2))[0]
             in_frame = _transposed(frame) @ b
             leverage, rotation = np.linalg.eigh(in_frame @ _transposed(in_frame))
             frame = frame @ rotation
             q = _transposed(frame) @ q
-            batches.append(
-                _Batch(rows, frame, _transposed(frame) @ b, q @ _transposed(q), leverage)
-            )
+            signed = q * np.repeat(signs, [root.shape[2] for root in roots])
+            p = signed @ _transposed(q)
+            batches.append(_Batch(rows, frame, _transposed(frame) @ b, p, leverage))
         return batches
 
     def _as_blocks(self, values: Floats) -> list[Floats]:
@@ -121,36 +122,60 @@ class ByCluster(ZeroDiagonal):
         """``sum_g tr(P_gg T_g)``."""
         return float(sum(np.vdot(b.p, t) for b, t in zip(self._batches, self._t, strict=True)))
 
+    @cached_property
+    def _reach(self) -> Floats:
+        """The most columns of Q in which each cluster has a part."""
+        reach = np.zeros(self._groups.max() + 1)
+        for _, basis in self.instruments.parts():
+            if sparse.issparse(basis.carrier):
+                touched = (indicators(self._groups).T @ abs(basis.carrier)).tocsr()
+                reach += np.minimum(np.diff(touched.indptr), basis.rank)
+            else:
+                reach += basis.rank
+        return reach
+
     @property
     def operations(self) -> float:
         """The frames, the steps to T, and the Gram matrices of the clusters' sums."""
         sizes = np.bincount(self._groups)
-        directions = np.minimum(sizes, self.instruments.rank + self._controls).astype(float)
-        frames = 20 * (sizes @ directions) * self._width + 50 * np.sum(directions**3)
+        directions = np.minimum(sizes, self._reach + self._controls)
+        frames = 20 * (sizes * directions) @ (self._reach + 2 * self._controls)
+        frames += 50 * np.sum(directions**3) + 20 * np.sum(directions**2) * self._width
         steps = STEPS * 4 * directions @ (directions + self._controls) * (self._controls + 20)
-        return float(frames + steps + 8 * len(sizes) * self._width**2)
+        grams = [basis.cross_operations(len(sizes)) for _, basis in self.instruments.parts()]
+        return float(frames + steps + 4 * sum(grams) + 32 * len(sizes) * self._controls**2)
 
     def pair_sums(self, columns: Floats) -> Floats:
         """``a_g' C_gh b_h`` is the product of g's sums of ``[Q, B, F]`` and h's of ``[Q, F, B]``.
 
         So the sum over all pairs needs only those sums' Gram matrices; then g = h is taken out.
         """
-        left_sums = []
-        right_sums = []
-        for column in columns.T:
-            q, b, f = (self.group_sums(scale_rows(m, column)) for m in (self._q, self._b, self._f))
-            left_sums.append(np.hstack([q, b, f]))
-            right_sums.append(np.hstack([q, f, b]))
-        left = np.array(left_sums)  # column, cluster, factor
-        right = np.array(right_sums)
+        terms = [Term(basis, basis, sign) for sign, basis in self.instruments.parts()]
+        if self._controls:
+            b_f = Product(np.hstack([self._b, self._f]))
+            terms.append(Term(b_f, Product(np.hstack([self._f, self._b]))))
+        factors = {id(factor): factor for term in terms for factor in (term.left, term.right)}
+        sums = {
+            key: [factor.sums(column, self._groups) for column in columns.T]
+            for key, factor in factors.items()
+        }
 
-        if left.shape[1] <= left.shape[2]:  # with few clusters, pair them directly
-            pairs = left[:, None] @ _transposed(right)[None]
+        def grams(first: Product, second: Product) -> list[Matrix]:
+            return [a.cross(c) for a in sums[id(first)] for c in sums[id(second)]]
+
+        size = columns.shape[1]
+        clusters = self._groups.max() + 1
+        if clusters <= sum(term.left.width for term in terms if not term.left.is_sparse):
+            pairs = np.zeros((size, size, clusters, clusters))  # few enough to pair directly
+            for term in terms:
+                lefts = [left.formed() for left in sums[id(term.left)]]
+                rights = [right.formed() for right in sums[id(term.right)]]
+                pairs += term.sign * np.array([[dense(a @ b.T) for b in rights] for a in lefts])
             total = np.tensordot(pairs, pairs, axes=([2, 3], [2, 3]))
         else:
-            left_grams = _transposed(left)[:, None] @ left[None]
-            right_grams = _transposed(right)[:, None] @ right[None]
-            total = np.tensordot(left_grams, right_grams, axes=([2, 3], [2, 3]))
-            total = total.transpose(0, 2, 1, 3)
-        own = np.einsum("agr,bgr->abg", left, right)
-        return total - np.tensordot(own, own, axes=(2, 2))
+            mirror = np.arange(size**2).reshape(size, size).T.ravel()
+            total = sum_by_traces(terms, grams, mirror).reshape((size,) * 4).transpose(0, 2, 1, 3)
+
+        own = columns[:, :, None] * self._times_t(columns)[:, None, :]  # the factors hold T there
+        own = self.group_sums(own.reshape(len(columns), -1))
+        return total - (own.T @ own).reshape(total.shape)

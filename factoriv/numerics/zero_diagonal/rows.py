@@ -5,12 +5,11 @@ effects and the controls. With ``S = B'TB``, ``F = (I - UU')TB - BS/2`` and ``G 
 
     C = QQ' + BF' + FB' + UG' + GU' - T.
 
-U and G have one entry a row, and stay sparse. Rows with equal instruments, controls and weights
-share their row of each factor, so the factors are held by distinct cell.
+U and G have one entry a row, and stay sparse, as does a Q made of dummies. Rows with equal
+instruments, controls and weights share their row of each factor, so these are held by cell.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,32 +19,18 @@ from factoriv.numerics.arrays import (
     Floats,
     Ints,
     Matrix,
+    dense,
     indicators,
     representatives,
     scale_rows,
     tiles,
 )
 from factoriv.numerics.leverage import ONE
+from factoriv.numerics.product import Product, row_products
 from factoriv.numerics.zero_diagonal.base import STEPS, ZeroDiagonal, check_room, solve_consistent
+from factoriv.numerics.zero_diagonal.factors import Term, sum_by_traces
 
 _EXACT_CROSS_FIT = 4e11  # operations, up to which the cross-fit weights are exact
-
-
-@dataclass(frozen=True)
-class _Factors:
-    """``C + T = dense[:, swap] dense' + [U, G] [G, U]'``, by cell."""
-
-    dense: Floats  # [Q, B, F]
-    swap: Ints  # to [Q, F, B]
-    u_g: Matrix
-    g_u: Matrix
-
-    def tile(self, cells: slice) -> Floats:
-        """Some rows of ``C + T``."""
-        low_rank = self.dense[cells][:, self.swap] @ self.dense.T
-        if not self.u_g.shape[1]:
-            return low_rank
-        return low_rank + (self.u_g[cells] @ self.g_u.T).toarray()
 
 
 class ByRow(ZeroDiagonal):
@@ -54,12 +39,13 @@ class ByRow(ZeroDiagonal):
     @cached_property
     def _cell(self) -> Ints:
         """Each row's cell. Equal rows have equal random combinations; only dummies give many."""
-        rows = self.instruments.carrier.shape[0]
-        if not sparse.issparse(self.instruments.carrier):
+        bases = [basis for _, basis in self.instruments.parts()]
+        rows = bases[0].carrier.shape[0]
+        if not sparse.issparse(bases[0].carrier):
             return np.arange(rows)
         rng = np.random.default_rng(0)
         key = np.zeros(rows)
-        for basis in (self.instruments, *self.exogenous):
+        for basis in (*bases, *self.exogenous):
             key += basis.carrier @ rng.standard_normal(basis.carrier.shape[1])
         return np.unique(key, return_inverse=True)[1]
 
@@ -77,16 +63,22 @@ class ByRow(ZeroDiagonal):
 
     @property
     def _width(self) -> int:
-        return self.instruments.rank + 2 * self._dense_rank
+        return sum(basis.rank for _, basis in self.instruments.parts()) + 2 * self._dense_rank
 
     @cached_property
-    def _q(self) -> Floats:
-        check_room(len(self._examples), 2 * self._width)
-        return self.instruments.rows(self._examples)
+    def _projection(self) -> list[Term]:
+        """P."""
+        terms = []
+        for sign, basis in self.instruments.parts():
+            q = basis.take(self._examples)
+            if not sparse.issparse(q.carrier):
+                q = Product(q.formed())
+            terms.append(Term(q, q, sign))
+        return terms
 
     @cached_property
     def _b(self) -> Floats:
-        check_room(len(self._examples), 2 * self._width)
+        check_room(len(self._examples), 4 * self._dense_rank)
         others = [basis for basis in self.exogenous if not basis.is_one_way]
         return np.hstack([basis.rows(self._examples) for basis in others])
 
@@ -102,20 +94,22 @@ class ByRow(ZeroDiagonal):
 
     @cached_property
     def _p_diagonal(self) -> Floats:
-        return _row_products(self._q, self._q)
+        by_cell = np.sum([p.sign * p.left.squared_lengths() for p in self._projection], axis=0)
+        # As a difference of leverages, a zero comes out as rounding error.
+        return np.where((by_cell > 1e-13) & (self._h_diagonal < ONE), by_cell, 0.0)
 
     @cached_property
     def _h_diagonal(self) -> Floats:
-        return _row_products(self._b, self._b) + self._u_squared @ np.ones(self._u.shape[1])
+        return row_products(self._b, self._b) + self._u_squared @ np.ones(self._u.shape[1])
 
     def _diagonal_of_ntn(self, theta: Floats) -> Floats:
         """``diag(NTN) = theta (1 - 2 diag(H)) + diag(HTH)``, with ``H = UU' + BB'``."""
         b = self._b
         summed = self._counts * theta
         tb = scale_rows(b, summed)
-        hth = _row_products(b @ (b.T @ tb), b)
+        hth = row_products(b @ (b.T @ tb), b)
         if self._u.shape[1]:
-            hth += 2 * _row_products(self._u @ (self._u.T @ tb), b)
+            hth += 2 * row_products(self._u @ (self._u.T @ tb), b)
             hth += self._u_squared @ (self._u_squared.T @ summed)
         return theta * (1 - 2 * self._h_diagonal) + hth
 
@@ -131,7 +125,8 @@ class ByRow(ZeroDiagonal):
         return solution / root
 
     @cached_property
-    def _factors(self) -> _Factors:
+    def _factors(self) -> list[Term]:
+        """``C + T``."""
         b = self._b
         u = self._u
         theta = self._theta
@@ -140,14 +135,13 @@ class ByRow(ZeroDiagonal):
         f = scale_rows(b, theta) - u @ (u.T @ tb) - b @ (b.T @ tb) / 2
         g = scale_rows(u, theta) - u.multiply(self._u_squared.T @ summed) / 2
 
-        size = self._q.shape[1]
-        in_b = size + np.arange(b.shape[1])
-        return _Factors(
-            dense=np.hstack([self._q, b, f]),
-            swap=np.r_[np.arange(size), in_b + b.shape[1], in_b],
-            u_g=sparse.hstack([u, g], format="csr"),
-            g_u=sparse.hstack([g, u], format="csr"),
-        )
+        terms = list(self._projection)
+        if b.shape[1]:
+            terms.append(Term(Product(np.hstack([b, f])), Product(np.hstack([f, b]))))
+        if u.shape[1]:
+            u_g = sparse.hstack([u, g], format="csr")
+            terms.append(Term(Product(u_g), Product(sparse.hstack([g, u], format="csr"))))
+        return terms
 
     def _times_t(self, values: Floats) -> Floats:
         return scale_rows(values, self._theta[self._cell])
@@ -162,11 +156,21 @@ class ByRow(ZeroDiagonal):
         return float(self._counts @ (self._p_diagonal * self._theta))
 
     @property
+    def _by_tiles_operations(self) -> float:
+        return 2.0 * len(self._examples) ** 2 * self._width
+
+    @property
+    def _by_traces_operations(self) -> float:
+        cells = len(self._examples)
+        parts = [basis.cross_operations(cells) for _, basis in self.instruments.parts()]
+        root = np.sqrt(parts).sum() + np.sqrt(2 * cells) * 2 * self._dense_rank
+        return 3 * root**2
+
+    @property
     def operations(self) -> float:
         """The cheaper of the two ways to sum, and the steps to theta."""
-        cells = len(self._examples)
-        summing = 2 * cells * self._width * min(cells, 3 * self._width)
-        return summing + STEPS * 4 * cells * (self._dense_rank + 20) ** 2
+        summing = min(self._by_tiles_operations, self._by_traces_operations)
+        return summing + STEPS * 4 * len(self._examples) * (self._dense_rank + 20) ** 2
 
     def pair_sums(self, columns: Floats) -> Floats:
         """For rows the sum is ``sum_ij C_ij^2 (a_i c_i) (b_j d_j)``."""
@@ -179,19 +183,31 @@ class ByRow(ZeroDiagonal):
 
     def _squared_form(self, values: Floats) -> Floats:
         """``sum_ij C_ij^2 a_i c_j`` for each two columns a and c of `values`."""
-        factors = self._factors
         by_cell = indicators(self._cell).T @ values
-        cells = len(by_cell)
-        if cells <= values.shape[1] * self._width:
-            parts = (by_cell[t].T @ factors.tile(t) ** 2 @ by_cell for t in self._tiles())
-            total = sum(parts, np.zeros(1))
+
+        def grams(first: Product, second: Product) -> list[Matrix]:
+            return [first.sums(column).cross(second) for column in by_cell.T]
+
+        if self._by_tiles_operations <= self._by_traces_operations:
+            tiled = zip(self._tiles(), self._by_tiles(self._factors), strict=True)
+            total = sum((by_cell[t].T @ c**2 @ by_cell for t, c in tiled), np.zeros(1))
         else:
-            total = _by_traces(factors, by_cell)
+            total = sum_by_traces(self._factors, grams, mirror=np.arange(values.shape[1]))
         own_terms = self._times_t(values)  # the factors have theta on their diagonal
         return total - own_terms.T @ own_terms
 
     def _tiles(self) -> Iterator[slice]:
         return tiles(len(self._examples), len(self._examples), at_least=256)
+
+    def _by_tiles(self, terms: list[Term]) -> Iterator[Floats]:
+        """The rows of the sum of `terms`, for each of `_tiles`."""
+        rights = [term.right.formed() for term in terms]
+        for cells in self._tiles():
+            total = np.zeros((cells.stop - cells.start, len(self._examples)))
+            for term, right in zip(terms, rights, strict=True):
+                left = right[cells] if term.left is term.right else term.left.carrier[cells]
+                total += term.sign * dense(left @ right.T)
+            yield total
 
     @property
     def cross_fit_is_exact(self) -> bool:
@@ -211,38 +227,12 @@ class ByRow(ZeroDiagonal):
         by_cell = indicators(self._cell).T @ values
         total = np.zeros((values.shape[1], values.shape[1]))
         own_weights = []
-        for cells in self._tiles():
+        p_tiles = self._by_tiles(self._projection)
+        for cells, p, c in zip(self._tiles(), p_tiles, self._by_tiles(self._factors), strict=True):
             h = self._b[cells] @ self._b.T + (self._u[cells] @ self._u.T).toarray()
-            p_and_h = self._q[cells] @ self._q.T + h  # off the diagonal, -M
+            p_and_h = p + h  # off the diagonal, -M
             divisor = np.outer(m_diagonal[cells], m_diagonal) + p_and_h**2 + p_and_h * h
-            weights = self._factors.tile(cells) ** 2 / divisor
+            weights = c**2 / divisor
             total += by_cell[cells].T @ weights @ by_cell
             own_weights.append(np.diagonal(weights, cells.start).copy())
         return total - values.T @ scale_rows(values, np.concatenate(own_weights)[self._cell])
-
-
-def _row_products(left: Floats, right: Floats) -> Floats:
-    return np.einsum("ij,ij->i", left, right)
-
-
-def _by_traces(factors: _Factors, values: Floats) -> Floats:
-    """For ``K = L R'``, ``sum_ij K_ij^2 a_i c_j`` is the sum of ``(L' D_a L) * (R' D_c R)``."""
-    dense = factors.dense
-    swap = factors.swap
-    grams = np.zeros((values.shape[1], len(swap), len(swap)))
-    for cells in tiles(len(dense), len(swap), at_least=len(swap)):
-        for gram, column in zip(grams, values[cells].T, strict=True):
-            gram += dense[cells].T @ scale_rows(dense[cells], column)
-    total = np.tensordot(grams, grams[:, swap][:, :, swap], axes=([1, 2], [1, 2]))
-    if not factors.u_g.shape[1]:
-        return total
-
-    # The blocks of those Gram matrices in which the sparse factors have a part.
-    lefts = [scale_rows(factors.u_g, column).T for column in values.T]
-    rights = [scale_rows(factors.g_u, column).T for column in values.T]
-    mixed_lefts = np.array([(left @ dense).ravel() for left in lefts])
-    mixed_rights = np.array([(right @ dense)[:, swap].ravel() for right in rights])
-    sparse_lefts = [left @ factors.u_g for left in lefts]
-    sparse_rights = [right @ factors.g_u for right in rights]
-    both_sparse = [[left.multiply(right).sum() for right in sparse_rights] for left in sparse_lefts]
-    return total + 2 * mixed_lefts @ mixed_rights.T + np.array(both_sparse)

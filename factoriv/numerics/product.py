@@ -1,0 +1,181 @@
+"""Tall matrices held as a product, so that sparse data never form them."""
+
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import numpy as np
+from scipy import sparse
+
+from factoriv.numerics.arrays import (
+    Floats,
+    Ints,
+    Matrix,
+    check_size,
+    cross_as_stored,
+    dense,
+    indicators,
+    scale_rows,
+    tiles,
+)
+from factoriv.progress import progress
+
+_SMALL_SQUARE = 2_500  # carrier columns, up to which T T' is formed whole
+_PER_SPARSE_ROW = 3_000  # arithmetic operations' worth of a sparse cross product
+
+
+@dataclass(frozen=True)
+class Product:
+    """``Q = carrier @ T``, where T is the product of `transforms`, each dense or sparse."""
+
+    carrier: Matrix
+    transforms: tuple[Matrix, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of columns of Q."""
+        return (self.carrier, *self.transforms)[-1].shape[1]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether Q itself would be sparse."""
+        return all(sparse.issparse(factor) for factor in (self.carrier, *self.transforms))
+
+    def rotate(self, sums: Matrix) -> Matrix:
+        """Turn ``carrier.T @ v`` into ``Q.T @ v``."""
+        for transform in self.transforms:
+            sums = transform.T @ sums
+        return sums
+
+    def coordinates(self, values: Matrix) -> Floats:
+        """``Q'v``."""
+        return dense(self.rotate(cross_as_stored(self.carrier, values)))
+
+    def on_carrier(self, coordinates: Matrix) -> Matrix:
+        """Turn coordinates into coefficients on the columns of the carrier."""
+        for transform in reversed(self.transforms):
+            coordinates = transform @ coordinates
+        return coordinates
+
+    def expand(self, coordinates: Floats) -> Floats:
+        """``Q c``: the vectors that have these coordinates."""
+        return self.carrier @ self.on_carrier(coordinates)
+
+    def formed(self) -> Matrix:
+        """Q, which is sparse if all its factors are."""
+        matrix = self.carrier
+        for transform in self.transforms:
+            matrix = matrix @ transform
+        return matrix
+
+    def take(self, rows: slice | Ints) -> "Product":
+        """Some rows of Q, still as a product."""
+        return Product(self.carrier[rows], self.transforms)
+
+    def rows(self, which: slice | Ints) -> Floats:
+        """Some rows of Q."""
+        return dense(self.take(which).formed())
+
+    def transform_rows(self, which: Ints) -> Matrix:
+        """The rows of T for some of the carrier's columns."""
+        first, *others = self.transforms
+        return Product(first[which], tuple(others)).formed()
+
+    def sums(self, values: Floats, groups: Ints | None = None) -> "Product":
+        """Each row of Q times its entry of `values`, summed within any `groups`."""
+        scaled = scale_rows(self.carrier, values)
+        if groups is not None:
+            scaled = indicators(groups).T.tocsr() @ scaled
+        return Product(scaled, self.transforms)
+
+    def cross(self, other: "Product") -> Matrix:
+        """``Q'R``, which is sparse if both are."""
+        if not (self.is_sparse and other.is_sparse):
+            advice = "Use fewer instruments or effects, or LIML."
+            check_size(self.width, other.width, "The jackknife's sums", advice)
+        total = cross_as_stored(self.carrier, other.carrier)
+        for left, right in zip_longest(self.transforms, other.transforms):  # sparse ones come first
+            if left is not None:
+                total = left.T @ total
+            if right is not None:
+                total = total @ right
+        return total
+
+    def cross_operations(self, rows: int) -> float:
+        """Roughly the arithmetic in the cross product of so many rows of Q with themselves."""
+        if not sparse.issparse(self.carrier):
+            return 2.0 * rows * self.carrier.shape[1] ** 2
+        heights = [len(part) for part in self.transforms if not sparse.issparse(part)]
+        return rows * _PER_SPARSE_ROW + 3.0 * sum(heights) * self.width**2
+
+    def squared_lengths(self) -> Floats:
+        """The diagonal of ``QQ'``."""
+        if not sparse.issparse(self.carrier):
+            formed = self.formed()
+            return row_products(formed, formed)
+        if not self.transforms:
+            return row_products(self.carrier, self.carrier)
+        return _quadratic_forms(self.carrier, self._middle())
+
+    def _middle(self) -> Matrix:
+        """``T T'``: of a large one, only the entries for two columns that share a row."""
+        size = self.carrier.shape[1]
+        if size <= _SMALL_SQUARE:
+            transform = dense(self.transform_rows(np.arange(size)))
+            return transform @ transform.T
+
+        present = self.carrier.astype(bool)
+        pairs = sparse.triu(cross_as_stored(present, present), format="coo")
+        entries = np.empty(pairs.nnz)
+        entries_per_row = self.width
+        if self.is_sparse:
+            entries_per_row = np.diff(self.transforms[-1].indptr).max()
+        with progress(pairs.nnz, "Leverages") as advance:
+            for tile in tiles(pairs.nnz, entries_per_row):
+                first = self._repeated_rows(pairs.row[tile])
+                second = self._repeated_rows(pairs.col[tile])
+                entries[tile] = row_products(first, second)
+                advance(tile.stop - tile.start)
+        upper = sparse.csr_array((entries, (pairs.row, pairs.col)), shape=(size, size))
+        return upper + sparse.triu(upper, k=1).T
+
+    def _repeated_rows(self, which: Ints) -> Matrix:
+        distinct, position = np.unique(which, return_inverse=True)
+        return self.transform_rows(distinct)[position]
+
+
+def row_products(left: Matrix, right: Matrix) -> Floats:
+    """The diagonal of ``left right'``."""
+    if sparse.issparse(left):
+        return left.multiply(right) @ np.ones(left.shape[1])
+    return np.einsum("ij,ij->i", left, right)
+
+
+def inner_product(left: Matrix, right: Matrix) -> float:
+    """``tr(left' right)``."""
+    if sparse.issparse(left):
+        return float(left.multiply(right).sum())
+    if sparse.issparse(right):
+        return float(right.multiply(left).sum())
+    return float(np.einsum("ij,ij->", left, right))
+
+
+def _quadratic_forms(matrix: Matrix, middle: Matrix) -> Floats:
+    """``x' middle x`` for each row x of a sparse matrix, where `middle` is symmetric.
+
+    Each row has few entries, so this sums ``x_j (M_jj x_j + 2 sum_{k<j} M_jk x_k)`` over them,
+    and skips the dense product of the two matrices.
+    """
+    entries_per_row = np.diff(matrix.indptr)
+    diagonal = middle.diagonal()
+    forms = np.zeros(matrix.shape[0])
+    for j in range(entries_per_row.max()):
+        rows = np.flatnonzero(entries_per_row > j)
+        starts = matrix.indptr[rows]
+        column = matrix.indices[starts + j]
+        value = matrix.data[starts + j]
+        bracket = value * diagonal[column]
+        for k in range(j):
+            earlier = starts + k
+            bracket += 2 * matrix.data[earlier] * middle[column, matrix.indices[earlier]].ravel()
+        forms[rows] += value * bracket
+    return forms
