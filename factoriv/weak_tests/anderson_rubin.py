@@ -1,5 +1,6 @@
 """The Anderson-Rubin test, and its exact inverse."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal, get_args
@@ -14,6 +15,10 @@ from factoriv.inference.reduced_form import ReducedForm
 from factoriv.numerics.arrays import Floats
 from factoriv.options import option
 from factoriv.weak_tests.base import JointTest, Outcome
+from factoriv.weak_tests.confidence_set import Interval
+from factoriv.weak_tests.reduction import crossings, with_the_same_set
+
+_SOLVED_WHOLE = 150  # instruments
 
 Form = Literal["auto", "wald", "score"]
 
@@ -183,26 +188,25 @@ class AndersonRubin(JointTest):
         return replace(found, statistic=wald, score_statistic=found.statistic)
 
     def boundaries(self, alpha: float) -> Floats:
-        """The t with ``det(c S(t) - g g') = 0``: a quadratic eigenvalue problem.
+        """The t with ``det(c S(t) - g g') = 0``. On a grid, a piece might slip through."""
+        return crossings(self._criterion, self.critical_value(alpha) / self._scale)
 
-        Here ``g = g0 + t g1`` and ``S = S0 + t S1 + t^2 S2``. No piece of the set can slip
-        through, as it might on a grid.
-        """
+    def intervals(self, alpha: float) -> list[Interval]:
+        """With many instruments, by way of a few combinations that give the same set."""
+        if self.problem.terms > 1 or self.reduced.size <= _SOLVED_WHOLE:
+            return super().intervals(alpha)
+        smaller = copy.copy(self)
         critical = self.critical_value(alpha) / self._scale
-        moments = self._criterion.moments
-        blocks = critical * self._criterion.meat - np.einsum("ia,jb->aibj", moments, moments)
-        constant = blocks[0, :, 0]
-        linear = blocks[0, :, 1] + blocks[1, :, 0]
-        quadratic = blocks[1, :, 1]
-        size = len(constant)
-        companion = np.eye(2 * size, k=size)
-        companion[size:] = -np.linalg.lstsq(quadratic, np.hstack([constant, linear]), rcond=None)[0]
-        return np.linalg.eigvals(companion)
+        smaller._criterion = with_the_same_set(self._criterion, critical)
+        return JointTest.intervals(smaller, alpha)
 
     def seconds(self) -> float:
         """The meat, and then a factorisation of it for each evaluation."""
         size = self.reduced.size
-        return self.reduced.meat_seconds() + seconds_for((200 + self.evaluations) * size**3)
+        factorisations = 200 + self.evaluations
+        if self.problem.terms == 1 and size > _SOLVED_WHOLE:
+            factorisations = 40
+        return self.reduced.meat_seconds() + seconds_for(factorisations * size**3)
 
 
 def conditional_tail(statistic: float, df: int, largest: float) -> float:

@@ -10,6 +10,8 @@ from factoriv.numerics.arrays import Floats
 
 Interval = tuple[float, float]
 
+_SAME_ROOT = 1e-6
+
 
 @dataclass(frozen=True)
 class ConfidenceSet:
@@ -86,10 +88,19 @@ def accepted_intervals(
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 
+def distinct_real(roots: Floats) -> Floats:
+    """The real `roots` in order. A double root counts once, though rounding splits it.
+
+    A cell of two rows gives one, where the moments' covariance is singular and has no inverse.
+    """
+    is_real = np.abs(roots.imag) <= _SAME_ROOT * (1 + np.abs(roots))
+    real = np.sort(roots.real[is_real & np.isfinite(roots)])
+    return real[np.diff(real, prepend=-np.inf) > _SAME_ROOT * (1 + np.abs(real))]
+
+
 def between(roots: Floats) -> Floats:
     """A probe between each two of the real `roots`, and one beyond each end."""
-    is_real = np.abs(roots.imag) <= 1e-6 * (1 + np.abs(roots))
-    real = np.unique(roots.real[is_real & np.isfinite(roots)])
+    real = distinct_real(roots)
     far = 2 * np.abs(real).max(initial=0) + 1
     return np.r_[-far, (real[1:] + real[:-1]) / 2, far]
 

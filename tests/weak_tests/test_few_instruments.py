@@ -1,12 +1,13 @@
 """The tests for few instruments against their formulas, and every set against its test."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
 import factoriv as fiv
 from factoriv.inference import stock_yogo
-from factoriv.weak_tests import TESTS
+from factoriv.weak_tests import TESTS, anderson_rubin, reduction
 from factoriv.weak_tests.conditional import clr_tail
 from factoriv.weak_tests.tf import tf_critical_value
 from tests.inference.test_weak_instruments import weak
@@ -273,3 +274,24 @@ def test_the_k_class_runs_from_ols_to_2sls(sample):
             model.fit("kclass", **options)
     with pytest.raises(fiv.FactorIVError, match="without estimator='kclass'"):
         model.fit(kappa=0.5)
+
+
+def test_a_few_combinations_of_many_instruments_give_the_whole_set(monkeypatch):
+    shapes = set()
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        cell = rng.integers(40, size=130)  # some of two rows, where the covariance turns singular
+        z = rng.normal(size=40)[cell]
+        u, e = rng.normal(size=(2, 130)) * np.exp(z / 2)
+        x = [0.0, 0.5, 1.5][seed % 3] * z + u
+        data = pd.DataFrame({"y": x + u + e + 3 * (seed % 4 == 0) * z**2, "x": x, "cell": cell})
+        with quietly():
+            res = fiv.iv("y ~ [x ~ C(cell)] | pair", data.assign(pair=cell // 2)).fit()
+        alpha = [0.05, 0.5][seed % 2]
+        monkeypatch.setattr(anderson_rubin, "_SOLVED_WHOLE", 100)
+        expected = np.ravel(res.confidence_set(alpha).intervals)
+        monkeypatch.setattr(anderson_rubin, "_SOLVED_WHOLE", 0)
+        monkeypatch.setattr(reduction, "_DERIVATIVES", 1)
+        np.testing.assert_allclose(np.ravel(res.confidence_set(alpha).intervals), expected, 1e-7)
+        shapes.add((len(expected), bool(np.isfinite(expected).all())))
+    assert shapes >= {(0, True), (2, True), (2, False), (4, False)}
