@@ -21,17 +21,32 @@ _lock = threading.Lock()
 _unpacked: dict[str, Job[Any]] = {}  # this process's latest job, by the token of its run
 
 
+def spawn_seeds(seed: int, reps: int) -> list[np.random.SeedSequence]:
+    """An independent seed for each replication."""
+    return np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(reps)
+
+
 def replicate(
     job: Job[Outcome], reps: int, seed: int, n_jobs: int | None, title: str
 ) -> list[Outcome]:
     """Call `job` with `reps` independent generators. The result does not depend on the backend."""
+    return run_seeds(job, spawn_seeds(seed, reps), n_jobs, title)
+
+
+def run_seeds(
+    job: Job[Outcome], seeds: list[np.random.SeedSequence], n_jobs: int | None, title: str
+) -> list[Outcome]:
+    """Call `job` with a generator for each of `seeds`."""
+    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+        raise OptionError(f"n_jobs must be a number of processes, or -1 for all; got {n_jobs!r}.")
+    reps = len(seeds)
+    if not reps:
+        return []
+
     import cloudpickle
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
-        raise OptionError(f"n_jobs must be a number of processes, or -1 for all; got {n_jobs!r}.")
-    seeds = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(reps)
     # As one array, the job and its data reach each worker once: loky maps it, Dask scatters it.
     packed = np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
     token = uuid.uuid4().hex

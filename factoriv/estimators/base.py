@@ -30,6 +30,7 @@ class LinearEstimator(Estimator, ABC):
     # Whether J takes its residuals from this estimate, as ivreg2's does under LIML, or from 2SLS.
     j_at_own_estimate: ClassVar[bool] = False
     minimises_j: ClassVar[bool] = False  # whether J is its own criterion, at its minimum
+    is_least_squares: ClassVar[bool] = False  # whether it is 2SLS, which cluster sums determine
     leans_toward_ols: ClassVar[bool] = True  # with many instruments
     allows_many_instruments: ClassVar[bool] = False  # in its errors too
     estimates_weights: ClassVar[bool] = False  # a weight matrix, which its errors take as known

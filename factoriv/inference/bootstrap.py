@@ -7,16 +7,18 @@ import numpy as np
 
 from factoriv.covariances.base import Covariance
 from factoriv.design.arrays import Design
-from factoriv.design.dependence import Dependence
+from factoriv.design.dependence import Dependence, wild_signs
 from factoriv.design.problem import Problem
 from factoriv.errors import FactorIVError, choose
+from factoriv.inference.cluster_sums import cluster_sums, has_cluster_sums
 from factoriv.inference.draws import Draws, sort_out
 from factoriv.inference.fitting import Fit, Procedure
 from factoriv.inference.resampling import Scheme, choose_scheme
 from factoriv.inference.wild import WildProcess, wild_process
-from factoriv.numerics.arrays import Floats
+from factoriv.numerics.arrays import Floats, tiles
 from factoriv.options import flag, whole_number
-from factoriv.parallel import replicate
+from factoriv.parallel import run_seeds, spawn_seeds
+from factoriv.progress import progress
 
 _LOST = -1  # the position of a coefficient that a replicate cannot identify
 
@@ -110,6 +112,31 @@ def _positions(problem: Problem, original_controls: tuple[str, ...]) -> Floats:
     return np.array([*range(problem.terms), *controls])
 
 
+def _from_cluster_sums(
+    fit: Fit, job: _Job, seeds: Sequence[np.random.SeedSequence]
+) -> dict[int, _Replicate]:
+    """What `job` would give, by the seed's number, but for replicates that nearly lose a column."""
+    scheme = job.scheme
+    sums = cluster_sums(fit, scheme.units, job.processes)
+    replicates = {}
+    with progress(len(seeds), "Bootstrap") as advance:
+        for tile in tiles(len(seeds), sums.numbers_per_replicate):
+            generators = map(np.random.default_rng, seeds[tile])
+            if job.processes:
+                signs = np.array([wild_signs(rng, scheme.size) for rng in generators])
+                found = [sums.wild(process, signs) for process in range(len(job.processes))]
+            else:
+                drawn = map(scheme.draw_units, generators)
+                counts = np.array([np.bincount(units, minlength=scheme.size) for units in drawn])
+                found = [sums.resampled(counts.astype(float))]
+            params = np.stack([one.params for one in found], axis=1)
+            errors = np.stack([one.errors for one in found], axis=1)
+            for row in np.flatnonzero(np.all([one.solved for one in found], axis=0)).tolist():
+                replicates[tile.start + row] = _Replicate(params[row], errors[row])
+            advance(len(params))
+    return replicates
+
+
 def bootstrap_fit(
     fit: Fit,
     *,
@@ -149,7 +176,14 @@ def bootstrap_fit(
         studentize=studentize,
         processes=processes,
     )
-    successes, failures = sort_out(replicate(job, reps, seed, n_jobs, "Bootstrap"))
+    seeds = spawn_seeds(seed, reps)
+    outcomes: dict[int, _Replicate | str] = {}
+    if has_cluster_sums(fit, chosen, studentize):
+        outcomes |= _from_cluster_sums(fit, job, seeds)
+    left = [number for number in range(reps) if number not in outcomes]
+    refitted = run_seeds(job, [seeds[number] for number in left], n_jobs, "Bootstrap")
+    outcomes |= zip(left, refitted, strict=True)
+    successes, failures = sort_out([outcomes[number] for number in range(reps)])
 
     # These two are indexed by replicate, process and coefficient.
     order = fit.order

@@ -65,6 +65,7 @@ class Method:
     title: ClassVar[str]
     short_title: ClassVar[str]  # empty if tables should name the estimator instead
     takes_any_estimator: ClassVar[bool] = False  # true if it gives columns, not a fitted x
+    takes_columns_as_given: ClassVar[bool] = False  # so that no replicate changes them
     joint: ClassVar[bool] = True  # whether its terms are coded jointly with the controls
     takes_terms: ClassVar[bool] = True
     whole_entities: ClassVar[bool] = False  # whether the bootstrap must keep entities whole

@@ -24,6 +24,7 @@ class LeastSquares(Method):
 
     title: ClassVar[str] = "Least squares"
     short_title: ClassVar[str] = "OLS"
+    takes_columns_as_given: ClassVar[bool] = True
 
     def estimators(self) -> tuple[str, ...]:
         """OLS alone."""
@@ -42,6 +43,7 @@ class Classical(Method):
     title: ClassVar[str] = "Instrumental variables"
     short_title: ClassVar[str] = ""
     takes_any_estimator: ClassVar[bool] = True
+    takes_columns_as_given: ClassVar[bool] = True
 
     def build(self, problem: Problem, fixed: Tuning) -> Instrument:
         """The span of Z, net of the controls."""
