@@ -1,14 +1,19 @@
-"""Hold BLAS to one thread for a while."""
+"""Hold BLAS to one thread for a while, and share work among the threads that frees."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_MOST_THREADS = 8
 _in_charge = threading.Lock()
 
 
@@ -35,3 +40,13 @@ def one_blas_thread() -> Iterator[None]:
             yield
     finally:
         _in_charge.release()
+
+
+def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+    """``map``, on as many threads as BLAS may use: in a bootstrap's worker, just one."""
+    allowed = min((library["num_threads"] for library in _controller().info()), default=1)
+    if allowed == 1:
+        yield from map(function, items)
+        return
+    with one_blas_thread(), ThreadPoolExecutor(min(allowed, _MOST_THREADS)) as pool:
+        yield from pool.map(function, items)

@@ -9,7 +9,7 @@ from factoriv.progress import progress
 
 NAME = "SMD specification test"
 _NULL = "the error's mean is zero given the conditioning terms"
-_BATCH_CELLS = 4_000_000
+_BATCH_CELLS = 12_000_000
 
 
 def specification_test(fit: Fit, reps: int, seed: int) -> HypothesisTest:
@@ -23,7 +23,7 @@ def specification_test(fit: Fit, reps: int, seed: int) -> HypothesisTest:
         return HypothesisTest(NAME, _NULL, reason=reason)
 
     def statistics(errors: Floats) -> Floats:
-        return np.sum(errors * kernel(errors), axis=0) / np.sum(errors**2, axis=0)
+        return kernel(errors) / np.einsum("ij,ij->j", errors, errors)
 
     def refitted(errors: Floats) -> Floats:
         """The residuals that the estimator would leave of these errors."""
@@ -32,16 +32,20 @@ def specification_test(fit: Fit, reps: int, seed: int) -> HypothesisTest:
 
     qx = instrument.basis.coordinates(problem.x)
     residuals = fit.estimate.residuals[0]
-    observed = float(statistics(residuals[:, None])[0])
     rng = np.random.default_rng(seed)
     batch = max(1, _BATCH_CELLS // len(residuals))
-    as_large = 0
+    values = []
     with progress(reps, "Specification test") as advance:
         for done in range(0, reps, batch):
             size = min(batch, reps - done)
-            drawn = np.column_stack([residuals * dependence.wild_weights(rng) for _ in range(size)])
-            as_large += int(np.count_nonzero(statistics(refitted(drawn)) >= observed))
+            weights = np.array([dependence.wild_weights(rng) for _ in range(size)])
+            errors = refitted(np.ascontiguousarray((weights * residuals).T))
+            if not done:  # the sample's own share the first pass over the kernel
+                errors = np.column_stack([residuals, errors])
+            values += statistics(errors).tolist()
             advance(size)
+    observed, *copies = values
+    as_large = sum(copy >= observed for copy in copies)
     return HypothesisTest(
         NAME,
         _NULL,

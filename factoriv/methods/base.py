@@ -55,7 +55,7 @@ class Instrument:
     ridge: Basis | None = None  # shrunken directions Q, for which QQ' stands in for a projection
     bias: Floats | None = None  # to subtract from the endogenous coefficients
     fitted: Floats | None = None  # values that stand in for the regressors, for a plug-in
-    kernel: Callable[[Floats], Floats] | None = None  # conditional moments to test, in place of J
+    kernel: Callable[[Floats], Floats] | None = None  # e'Ke by column, to test in place of J
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,13 @@ from factoriv.numerics.arrays import Floats, Ints, centre, column_norms, dense
 from factoriv.numerics.basis import TOLERANCE, orthonormalize
 from factoriv.options import option
 
-_MULTIPLES = (0.125, 0.25, 0.5, 1.0, 2.0)  # of the conditioning terms' spread, as bandwidths
+_MULTIPLES = (
+    0.125,
+    0.25,
+    0.5,
+    1.0,
+    2.0,
+)  # of the conditioning terms' spread; each is twice the last
 _NO_TESTS = "SMD has a continuum of moments, not a finite set of instruments"
 _DEGENERATE = -1.0  # the strength of an instrument that does not vary
 
@@ -73,8 +79,7 @@ class SmoothMinimumDistance(Method):
         # Over time the estimate leaves out what `gap` says, as in the paper.
         clusters = problem.partitions if problem.dependence.is_clustered else []
         kernels = [Kernel(problem, points / width, self.gap, clusters) for width in widths]
-        instrument_from = KernelInstrument(problem, clusters)
-        instruments = [instrument_from(kernel) for kernel in kernels]
+        instruments = KernelInstrument(problem, clusters)(kernels[-1], len(kernels))[::-1]
         strengths = np.array([_strength(problem, h) for h in instruments])
         best = int(np.argmax(strengths))
         if strengths[best] < _DEGENERATE + 1e-9:

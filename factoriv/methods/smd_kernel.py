@@ -1,6 +1,6 @@
 """SMD's kernel matrix, and the instrument that it gives beside controls and clusters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,9 +25,22 @@ class Kernel:
     partitions: list[Ints]
 
     def __call__(self, values: Floats) -> Floats:
+        """``v' kappa v`` for each column v."""
+        (sums,) = self.sums(values, one_sided=True)
+        return np.einsum("ij,ij->j", values, sums)
+
+    def halved(self, times: int) -> "Kernel":
+        """The kernel whose bandwidth is this one's, halved so many times."""
+        return replace(self, points=self.points * 2**times)
+
+    def sums(self, values: Floats, bandwidths: int = 1, one_sided: bool = False) -> list[Floats]:
+        """``kappa v`` at this bandwidth, then at half of it, and so on."""
         values = self.problem.weight(values)
-        sums = kernel_sums_between(self.points, values, self.partitions)
-        return self.problem.weight(sums - self._sums_within_gap(values))
+        found = kernel_sums_between(self.points, values, self.partitions, bandwidths, one_sided)
+        return [
+            self.problem.weight(sums - self.halved(times)._sums_within_gap(values))
+            for times, sums in enumerate(found)
+        ]
 
     def within(self, values: Floats, codes: Ints) -> Floats:
         """The same for pairs of one level of `codes` only. There must be no `partitions`."""
@@ -66,36 +79,33 @@ class KernelInstrument:
         self.problem = problem
         self.groups = problem.groups if clusters else None
 
-    def __call__(self, kernel: Kernel) -> Floats:
+    def __call__(self, kernel: Kernel, bandwidths: int) -> list[Floats]:
+        """h at the kernel's bandwidth, then at half of it, and so on."""
         problem = self.problem
         is_first_revision = problem.revision == 1
         intercept_alone = problem.exogenous_rank == 1 and problem.has_constant
         if not problem.exogenous_rank or (is_first_revision and not problem.design.has_constant):
-            h = kernel(problem.x)
+            found = kernel.sums(problem.x, bandwidths)
         elif is_first_revision or (intercept_alone and self.groups is None):
-            h = self._equation_15(kernel)
+            ones = problem.weight(np.ones((len(problem.x), 1)))
+            all_sums = kernel.sums(np.hstack([problem.x, ones]), bandwidths)
+            found = [_equation_15(sums, ones) for sums in all_sums]
         else:
-            h = self._without_own_part(kernel)
-        return problem.partial(problem.unweight(h))
+            all_sums = kernel.sums(np.hstack([problem.x, self._dense_part]), bandwidths)
+            found = [
+                self._without_own_part(kernel.halved(times), sums)
+                for times, sums in enumerate(all_sums)
+            ]
+        return [problem.partial(problem.unweight(h)) for h in found]
 
-    def _equation_15(self, kernel: Kernel) -> Floats:
-        """``kappa x - kappa 1 (1' kappa x) / (1' kappa 1)``."""
-        ones = self.problem.weight(np.ones((len(self.problem.x), 1)))
-        sums = kernel(np.hstack([self.problem.x, ones]))
-        kappa_x = sums[:, :-1]
-        kappa_1 = sums[:, -1:]
-        total = ones.T @ kappa_1
-        return kappa_x - kappa_1 * (ones.T @ kappa_x) / np.where(total > 0, total, 1.0)
-
-    def _without_own_part(self, kernel: Kernel) -> Floats:
-        """``kappa x - D x``.
+    def _without_own_part(self, kernel: Kernel, sums: Floats) -> Floats:
+        """``kappa x - D x``, from the `sums` ``kappa [x, B]``.
 
         Write ``M = M1 - BB'``, where M1 removes the largest effect and B is a basis for the rest.
         Then ``M kappa M = M1 kappa M1 - AB' - BA'``, with ``A = M1 kappa B - B (B' kappa B) / 2``.
         """
         terms = self.problem.terms
         b = self._dense_part
-        sums = kernel(np.hstack([self.problem.x, b]))
         kappa_b = sums[:, terms:]
         a = kappa_b - b @ (b.T @ kappa_b) / 2
         if self._swept is not None:
@@ -150,3 +160,11 @@ class KernelInstrument:
         u = effect.carrier.data
         s = kernel.within(u[:, None], level)[:, 0]
         return (-2 * u * s + u**2 * np.bincount(level, u * s)[level])[:, None]
+
+
+def _equation_15(sums: Floats, ones: Floats) -> Floats:
+    """``kappa x - kappa 1 (1' kappa x) / (1' kappa 1)``, from the `sums` ``kappa [x, 1]``."""
+    kappa_x = sums[:, :-1]
+    kappa_1 = sums[:, -1:]
+    total = ones.T @ kappa_1
+    return kappa_x - kappa_1 * (ones.T @ kappa_x) / np.where(total > 0, total, 1.0)

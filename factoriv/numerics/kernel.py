@@ -8,9 +8,12 @@ import numpy as np
 from factoriv.numerics.arrays import Floats, Ints, combine
 from factoriv.numerics.leverage import SMALL_GROUP, groups_by_size
 from factoriv.progress import progress
+from factoriv.threads import in_threads
 
 ACCURACY = 1e-10  # bound on the error of each kernel weight, which lies between 0 and 1
 _TILE = 256  # rows and columns of the kernel matrix that are formed at a time
+_THREADED_FROM = 8  # tiles along a side
+_LEAST_EXPONENT = -300  # subnormal numbers are slow
 _SPACING = 0.43  # of the grid, in bandwidths; the quadrature error is 2 exp(-pi^2 / 2 spacing^2)
 _REACH = 12  # nodes on each side of a point; the truncation error is exp(-(reach spacing)^2)
 _BOX = 8  # nodes along each side of a box, whose points share one window
@@ -35,19 +38,36 @@ def kernel_sums(points: Floats, values: Floats) -> Floats:
     `points` are in bandwidths. The cost is linear in the rows for up to three dimensions, unless
     the points are so spread out that the grid will not fit; otherwise it is quadratic.
     """
+    return _at_bandwidths(points, values, bandwidths=1, one_sided=False)[0]
+
+
+def _at_bandwidths(
+    points: Floats, values: Floats, bandwidths: int, one_sided: bool
+) -> list[Floats]:
+    """`kernel_sums` at a bandwidth of 1, then 1/2, and so on."""
+    found: list[Floats] = []
+    while len(found) < bandwidths:
+        scaled = points * 2 ** len(found)
+        sums = _if_on_grid(scaled, values)
+        if sums is None:
+            return found + _by_tiles(scaled, values, bandwidths - len(found), one_sided)
+        found.append(sums)
+    return found
+
+
+def _if_on_grid(points: Floats, values: Floats) -> Floats | None:
+    """The sums by way of a grid, if that is quicker and fits in memory."""
     rows, dimension = points.shape
     columns = values.shape[1]
-    if _grid_is_faster(rows, dimension, columns):
-        positions = _close_gaps(points) / _SPACING
-        nodes = np.prod(positions.max(axis=0) + _WINDOW)
-        if nodes <= _MAX_GRID:
-            step = int(_MAX_GRID // nodes)
-            parts = [
-                _on_grid(positions, values[:, start : start + step])
-                for start in range(0, columns, step)
-            ]
-            return np.hstack(parts)
-    return _by_tiles(points, values)
+    if not _grid_is_faster(rows, dimension, columns):
+        return None
+    positions = _close_gaps(points) / _SPACING
+    nodes = np.prod(positions.max(axis=0) + _WINDOW)
+    if nodes > _MAX_GRID:
+        return None
+    step = int(_MAX_GRID // nodes)
+    starts = range(0, columns, step)
+    return np.hstack([_on_grid(positions, values[:, start : start + step]) for start in starts])
 
 
 def kernel_sums_within(points: Floats, values: Floats, codes: Ints) -> Floats:
@@ -65,18 +85,28 @@ def kernel_sums_within(points: Floats, values: Floats, codes: Ints) -> Floats:
     return sums
 
 
-def kernel_sums_between(points: Floats, values: Floats, partitions: Sequence[Ints]) -> Floats:
-    """`kernel_sums` over the rows that share no group with i, in up to two `partitions`."""
-    sums = kernel_sums(points, values)
-    if not partitions:
-        return sums
-    own = np.sum([kernel_sums_within(points, values, codes) for codes in partitions], axis=0)
-    if len(partitions) == 2:  # pairs that share both groups were counted twice
-        own -= kernel_sums_within(points, values, combine(partitions))
-    # Where a row has no neighbour in another group, only the error of the sums would be left.
-    sums -= own
-    sums[np.abs(sums) <= 100 * ACCURACY * np.abs(own)] = 0.0
-    return sums
+def kernel_sums_between(
+    points: Floats,
+    values: Floats,
+    partitions: Sequence[Ints],
+    bandwidths: int = 1,
+    one_sided: bool = False,
+) -> list[Floats]:
+    """`kernel_sums` over the rows that share no group with i, in up to two `partitions`.
+
+    There is a result for each of `bandwidths`: 1, 1/2, and so on. With `one_sided` a pair may count
+    twice for one of its rows and not for the other, which halves the work for a quadratic form.
+    """
+    found = _at_bandwidths(points, values, bandwidths, one_sided)
+    for halvings, sums in enumerate(found if partitions else []):
+        scaled = points * 2**halvings
+        own = np.sum([kernel_sums_within(scaled, values, codes) for codes in partitions], axis=0)
+        if len(partitions) == 2:  # pairs that share both groups were counted twice
+            own -= kernel_sums_within(scaled, values, combine(partitions))
+        # Where a row has no neighbour in another group, only the error of the sums would be left.
+        sums -= own
+        sums[np.abs(sums) <= 100 * ACCURACY * np.abs(own)] = 0.0
+    return found
 
 
 def _grid_is_faster(rows: int, dimension: int, columns: int) -> bool:
@@ -88,8 +118,11 @@ def _grid_is_faster(rows: int, dimension: int, columns: int) -> bool:
     return on_grid < by_tiles
 
 
-def _by_tiles(points: Floats, values: Floats) -> Floats:
-    """The exact sums, a tile of the kernel matrix at a time. Each tile serves its mirror too."""
+def _by_tiles(points: Floats, values: Floats, bandwidths: int, one_sided: bool) -> list[Floats]:
+    """The exact sums, a tile of the kernel matrix at a time. Each tile serves its mirror too.
+
+    Half the bandwidth gives the fourth power of each weight, so one exponential serves them all.
+    """
     # -|p - q|^2 / 2 = p'q - |p|^2 / 2 - |q|^2 / 2, which is a row of `left` times one of `right`.
     centred = points - np.median(points, axis=0)
     half_squares = -0.5 * np.einsum("ij,ij->i", centred, centred)
@@ -97,23 +130,35 @@ def _by_tiles(points: Floats, values: Floats) -> Floats:
     left = np.column_stack([centred, half_squares, ones])
     right = np.column_stack([centred, ones, half_squares])
 
-    sums = np.zeros(values.shape)
-    starts = range(0, len(points), _TILE)
-    with progress(len(starts) * (len(starts) + 1) // 2, "Kernel sums") as advance:
-        for done, own_start in enumerate(starts):
-            own = slice(own_start, own_start + _TILE)
-            for other_start in starts[: done + 1]:
-                other = slice(other_start, other_start + _TILE)
-                tile = left[own] @ right[other].T
-                tile.clip(-300, 0, out=tile)  # subnormal numbers are slow
-                np.exp(tile, out=tile)
-                if other_start == own_start:
+    def strip(own: slice) -> Floats:
+        """What the pairs of these rows with earlier ones add to the last rows up to these."""
+        first = own.start if one_sided else 0
+        added = np.zeros((bandwidths, own.stop - first, values.shape[1]))
+        to_own = added[:, own.start - first :]
+        for start in range(0, own.stop, _TILE):
+            other = slice(start, min(start + _TILE, own.stop))
+            tile = left[own] @ right[other].T
+            np.exp(tile.clip(_LEAST_EXPONENT, 0, out=tile), out=tile)
+            for halvings in range(bandwidths):
+                if halvings:
+                    np.maximum(tile, np.exp(_LEAST_EXPONENT / 4), out=tile)
+                    np.square(np.square(tile, out=tile), out=tile)
+                if other == own:
                     np.fill_diagonal(tile, 0.0)
-                else:
-                    sums[other] += tile.T @ values[own]
-                sums[own] += tile @ values[other]
-            advance(done + 1)
-    return sums
+                    to_own[halvings] *= 2 if one_sided else 1
+                elif not one_sided:
+                    added[halvings, other] = tile.T @ values[own]
+                to_own[halvings] += tile @ values[other]
+        return added
+
+    sums = np.zeros((bandwidths, *values.shape))
+    strips = [slice(at, min(at + _TILE, len(points))) for at in range(0, len(points), _TILE)]
+    spread = in_threads if len(strips) >= _THREADED_FROM else map
+    with progress(sum(own.stop for own in strips), "Kernel sums") as advance:
+        for own, part in zip(strips, spread(strip, strips), strict=True):
+            sums[:, own.stop - part.shape[1] : own.stop] += part
+            advance(own.stop)
+    return list(sums)
 
 
 def _close_gaps(points: Floats) -> Floats:

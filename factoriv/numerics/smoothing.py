@@ -35,7 +35,7 @@ def local_linear(
     )
     products *= weights[:, None]
     if leave_out:
-        sums = kernel_sums_between(points, products, partitions)
+        sums = kernel_sums_between(points, products, partitions)[0]
     else:
         sums = kernel_sums(points, products) + products  # a point's weight on itself is 1
 
