@@ -1,5 +1,6 @@
 """Our errors and warnings, and the wording they share."""
 
+import contextlib
 import difflib
 import os
 import sys
@@ -70,10 +71,10 @@ def warn(message: str) -> None:
     """Warn, pointing at the user's line and not at ours."""
     if _silent.get():
         return
-    package = os.path.dirname(__file__) + os.sep
+    ours = (os.path.dirname(__file__) + os.sep, contextlib.__file__)  # which wraps some of ours
     frame = sys._getframe()
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame = frame.f_back
         level += 1
     warnings.warn(str(message), FactorIVWarning, stacklevel=level)

@@ -20,6 +20,7 @@ from factoriv.inference.overidentification import hansen_j
 from factoriv.inference.reduced_form import ReducedForm
 from factoriv.numerics.arrays import Floats
 from factoriv.numerics.basis import TOLERANCE, orthonormalize
+from factoriv.progress import progress
 
 
 def _strength(
@@ -72,6 +73,7 @@ def effective_f(name: str, reduced: ReducedForm) -> HypothesisTest:
     trace = np.trace(s)
     largest = np.linalg.eigvalsh(s)[-1]
     df = float(21 * trace**2 / (np.sum(s**2) + 20 * trace * largest))
+    df = round(df, 9)  # under homoskedasticity it is the number of instruments
     statistic = reduced.as_f(float(np.sum(reduced.qx**2) / trace), 1)
     critical = f"5% critical value for 10% bias {effective_f_threshold(df):.1f}"
     return _strength(name, reduced, statistic, df, critical)
@@ -128,6 +130,7 @@ DIAGNOSTICS = {
 ROWS = ("hansen_j", *DIAGNOSTICS)
 
 
+@progress(None, "Diagnostics")
 def diagnose(fit: Fit, row: str, equation: int = 0) -> HypothesisTest:
     """One of `ROWS`, or the reason that it does not apply. J is joint over the equations."""
     if row == "hansen_j":
@@ -150,6 +153,7 @@ class FirstStage:
     shea_r2: float = math.nan  # Shea (1997)
 
 
+@progress(None, "First stage")
 def first_stages(fit: Fit) -> list[FirstStage]:
     """A row for each endogenous term of the first equation."""
     terms = range(fit.problems[0].terms)

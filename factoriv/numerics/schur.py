@@ -59,7 +59,7 @@ class SchurSystem:
         direction = np.zeros(residuals.shape)
         previous = np.ones(residuals.shape[1])
         unsettled = np.ones(residuals.shape[1], dtype=bool)
-        with progress(None, "Absorbing effects") as advance:
+        with progress(None, "Absorbing effects"):
             for step in range(_MAX_STEPS):
                 squares = _products(residuals, residuals)
                 unsettled &= squares > negligible
@@ -77,7 +77,6 @@ class SchurSystem:
                 residuals -= change * length
                 previous = np.where(unsettled, squares, 1.0)
                 self._spent += self._step_cost * residuals.shape[1]
-                advance(1)
         raise DataError(f"Absorbing the effects did not converge in {_MAX_STEPS:,} steps.")
 
     def _is_worth_factoring(self) -> bool:

@@ -22,6 +22,7 @@ from factoriv.pipeline.linear import fit_linear
 from factoriv.pipeline.proxy import fit_proxy
 from factoriv.pipeline.record import Fitted, Inputs, Workspace
 from factoriv.pipeline.redundancy import without_redundant_levels
+from factoriv.progress import progress
 
 Clusters = Mapping[str, Ints]
 
@@ -58,6 +59,7 @@ def read_clusters(request: FitRequest, source: Source) -> dict[str, Ints]:
     return COVARIANCES[name].read_clusters(keywords, source)
 
 
+@progress(None, "Fitting")
 def run(
     equations: Mapping[str, PlannedEquation],
     options: FitOptions,

@@ -10,6 +10,7 @@ from factoriv.inference.fitting import Fit
 from factoriv.inference.hypothesis import HypothesisTest
 from factoriv.inference.many_instruments import has_many_instruments
 from factoriv.options import rules_of
+from factoriv.progress import progress
 from factoriv.weak_tests import TESTS
 from factoriv.weak_tests.base import WeakTest
 from factoriv.weak_tests.confidence_set import ConfidenceSet
@@ -68,6 +69,7 @@ class Request:
             reason += f"; test={other!r} applies"
         return reason
 
+    @progress(None, "Test")
     def answer(self, null: str, compute: Callable[[], HypothesisTest]) -> HypothesisTest:
         """The outcome of `compute`, or a test that says why there is none."""
         try:
@@ -78,6 +80,7 @@ class Request:
         except (FactorIVError, np.linalg.LinAlgError) as error:
             return HypothesisTest(self.test.title, null, reason=self.explain(error))
 
+    @progress(None, "Confidence set")
     def confidence_set(self, alpha: float) -> ConfidenceSet:
         """The test's inverse, or an error that says why there is none."""
         test = self.test

@@ -10,7 +10,6 @@ import numpy as np
 from factoriv.estimation.criterion import Criterion
 from factoriv.numerics.arrays import Floats
 from factoriv.numerics.basis import gram_schmidt
-from factoriv.progress import progress
 from factoriv.threads import one_blas_thread
 from factoriv.weak_tests.confidence_set import distinct_real
 
@@ -40,7 +39,7 @@ def with_the_same_set(criterion: Criterion, critical: float) -> Criterion:
     accept, that is checked against the full M, and a direction that fails adds its combinations.
     """
     search = _Search(criterion, critical)
-    with progress(None, "Anderson-Rubin set") as advance, one_blas_thread():
+    with one_blas_thread():
         search.add(0.0)
         for _ in range(_MOST_ROUNDS):
             reduced = search.reduced()
@@ -52,7 +51,6 @@ def with_the_same_set(criterion: Criterion, critical: float) -> Criterion:
                 if rejected is None:
                     return reduced
                 search.add(rejected)
-            advance(1)
     return criterion
 
 

@@ -1,5 +1,6 @@
 import io
 import sys
+import time
 
 import joblib
 import numpy as np
@@ -210,14 +211,19 @@ def test_replicates_use_one_blas_thread_and_give_the_rest_back():
 
 
 @pytest.mark.parametrize("terminal", [True, False])
-def test_progress_shows_in_a_terminal_only(sample, monkeypatch, terminal):
+def test_progress_shows_in_a_terminal_only(monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(progress, "_DELAY", 0)
-    fiv.iv("y ~ x", sample).fit().bootstrap(4)
-    assert ("Bootstrap" in screen.getvalue()) == terminal
+    with progress.progress(None, "Fitting"), progress.progress(4, "Bootstrap") as advance:
+        advance(1)
+        deadline = time.monotonic() + (5 if terminal else 0.05)
+        while "25%" not in screen.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.01)
+    assert ("Bootstrap:  25%" in screen.getvalue()) == terminal
+    assert not screen.getvalue()[-81:].strip()  # and it is wiped
 
 
 def test_few_clusters_suggest_the_wild_bootstrap_only_where_it_runs(sample):
