@@ -1,6 +1,7 @@
 """The design: everything a fit needs, as named arrays on one sample."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -54,6 +55,8 @@ class Block:
     lags: tuple[FactorLag, ...]
     weights: Floats | None
     has_holes: bool
+    # For a replicate's EM: the panel as the sample's fit filled it.
+    start: Floats | None = field(default=None, metadata={"saved": False})
 
     def resample(self, rows: Ints, counts: Floats) -> "Block":
         """Weight each of the panel's rows by how often the draw reads it."""
@@ -71,6 +74,7 @@ class Block:
             panel=self.panel.resample(kept, frequency[kept]),
             lags=tuple(replace(lag, rows=new_position[lag.rows[:, rows]]) for lag in self.lags),
             weights=weights[kept],
+            start=None if self.start is None else self.start[kept],
         )
 
 
@@ -85,6 +89,16 @@ class Terms:
         """The terms of a bootstrap replicate; see `Design.resample`."""
         blocks = tuple(block.resample(rows, counts) for block in self.blocks)
         return Terms(self.columns.take(rows), blocks)
+
+    def starting_from(self, fills: Mapping[str, Floats]) -> "Terms":
+        """The same, with each block's `start`. One that holds factors has no fixed columns."""
+        blocks = []
+        for block in self.blocks:
+            start = None if block.panel.blocks else fills.get(block.label)
+            if start is not None and start.shape != block.panel.columns.values.shape:
+                start = None
+            blocks.append(replace(block, panel=block.panel.starting_from(fills), start=start))
+        return Terms(self.columns, tuple(blocks))
 
 
 @dataclass(frozen=True)

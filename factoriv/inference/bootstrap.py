@@ -10,6 +10,7 @@ from factoriv.design.arrays import Design
 from factoriv.design.dependence import Dependence, wild_signs
 from factoriv.design.problem import Problem
 from factoriv.errors import FactorIVError, choose
+from factoriv.estimation.solver import Equation
 from factoriv.inference.cluster_sums import cluster_sums, has_cluster_sums
 from factoriv.inference.draws import Draws, sort_out
 from factoriv.inference.fitting import Fit, Procedure
@@ -149,7 +150,7 @@ def bootstrap_fit(
     reselect: bool,
 ) -> Draws:
     """Check the arguments of ``Results.bootstrap``, and run its replicates."""
-    designs = [problem.design for problem in fit.problems]
+    designs = [_with_starts(equation) for equation in fit.equations]
     whole_entities = any(method.whole_entities for method in fit.procedure.methods)
     chosen = choose_scheme(scheme, block_length, designs[0], fit.covariance, whole_entities)
     studentize = _studentizes(interval, fit, chosen)
@@ -204,6 +205,13 @@ def bootstrap_fit(
         errors=_under_scheme(fit, chosen).unscaled_errors[order],
         null_pivots=null_pivots,
     )
+
+
+def _with_starts(equation: Equation) -> Design:
+    """The design, from whose filled holes each replicate's EM can start."""
+    design = equation.problem.design
+    fills = equation.instrument.choices.fills
+    return replace(design, instruments=design.instruments.starting_from(fills))
 
 
 def _under_scheme(fit: Fit, scheme: Scheme) -> Fit:

@@ -12,11 +12,12 @@ from factoriv.errors import DataError, IdentificationError, count, listing
 from factoriv.formula.spec import Spec
 from factoriv.methods.base import Choices, Detail, Instrument, Tuning, require_enough
 from factoriv.methods.classical import use_directly
-from factoriv.methods.factor_count import FactorCount, FactorFit
+from factoriv.methods.factor_count import FactorCount, FactorFit, Spectrum
 from factoriv.notes import Caution, Kind, Note
 from factoriv.numerics.absorb import Effects
 from factoriv.numerics.arrays import Floats, centre
-from factoriv.numerics.components import factor_criteria, fix_signs, leading_eigenpairs
+from factoriv.numerics.components import fix_signs, leading_eigenpairs
+from factoriv.numerics.criteria import factor_criteria
 from factoriv.options import option
 
 _NO_TESTS = "the instrument is estimated from the endogenous terms themselves"
@@ -129,7 +130,8 @@ class CommonComponents(FactorCount):
             factors=directions * signs * np.sqrt(periods),
             loadings=loadings,
             series=_series_names(problem, periods),
-            variances=variances,
+            variances=variances[: found.r],
+            spectrum=Spectrum(variances, criteria),
             total=total,
             count=found,
             notes=found.notes,
@@ -161,9 +163,9 @@ def _note_limits_of_correction(
     """
     scores = problem.partial(h) * problem.weight(errors.reshape(-1, 1))
     correction = np.max(np.abs(expected) / np.sqrt(problem.dependence.sum_squares(scores)))
-    noise_ratio = (
-        fit.variances[fit.r] / fit.variances[fit.r - 1] if len(fit.variances) > fit.r else 0
-    )
+    assert isinstance(fit.spectrum, Spectrum)
+    variances = fit.spectrum.variances
+    noise_ratio = variances[fit.r] / variances[fit.r - 1] if len(variances) > fit.r else 0
     left = float(correction * noise_ratio)
     if left > _BIAS_LEFT:
         text = (

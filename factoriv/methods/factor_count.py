@@ -1,15 +1,17 @@
 """The number of factors, and the record of a set of estimated factors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from factoriv.errors import IdentificationError, count
-from factoriv.methods.base import Detail, Method
+from factoriv.methods.base import Deferred, Detail, Method
 from factoriv.notes import Caution, Kind, Note
 from factoriv.numerics.arrays import Floats
-from factoriv.numerics.components import CRITERIA, best_counts
+from factoriv.numerics.components import Components
+from factoriv.numerics.criteria import CRITERIA, best_counts, factor_criteria
+from factoriv.numerics.krylov import BLOCK, Approximation
 from factoriv.options import option
 
 _IF_AUTO = ("r", ("auto",))
@@ -22,8 +24,16 @@ class Count:
 
     r: int
     how: str
-    criteria: Floats  # a row for each of 0 to rmax factors
     notes: list[Note]
+    rmax: int = 0  # the most that a criterion considered
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The leading eigenvalues of ``Z'Z/n``, and the criteria at 0 to rmax factors."""
+
+    variances: Floats
+    criteria: Floats
 
 
 @dataclass(frozen=True)
@@ -33,11 +43,13 @@ class FactorFit:
     factors: Floats
     loadings: Floats
     series: Sequence[str]
-    variances: Floats  # eigenvalues of Z'Z/n
+    variances: Floats  # the factors' eigenvalues of Z'Z/n
     total: float  # its trace
+    spectrum: Spectrum | Callable[[], Spectrum]  # a function, if the choice did not need it
     count: Count
     notes: list[Note]
     filled: int = 0  # missing values
+    panel: Floats | None = None  # with those filled
 
     @property
     def r(self) -> int:
@@ -46,7 +58,7 @@ class FactorFit:
 
     def describe(self) -> str:
         """The summary's line."""
-        share = self.variances[: self.r].sum() / self.total
+        share = self.variances.sum() / self.total
         parts = [
             f"r = {self.r} ({self.count.how})",
             f"{share:.1%} of the variance of {len(self.series):,} series",
@@ -55,16 +67,28 @@ class FactorFit:
             parts.append(f"{count(self.filled, 'missing value')} filled by EM")
         return "; ".join(parts)
 
-    def details(self, names: Sequence[str]) -> dict[str, Detail]:
+    def details(self, names: Sequence[str]) -> dict[str, Detail | Deferred]:
         """The tables behind the factors, which have these `names`."""
-        spectrum = np.column_stack([self.variances / len(self.series), self.variances / self.total])
-        ranks = range(1, len(self.variances) + 1)
-        criteria = self.count.criteria
-        return {
-            "loadings": Detail(self.loadings, names, self.series),
-            "eigenvalues": Detail(spectrum, ("eigenvalue", "share"), ranks, "r"),
-            "criteria": Detail(criteria, CRITERIA, range(len(criteria)), "r"),
+        details: dict[str, Detail | Deferred] = {
+            "loadings": Detail(self.loadings, names, self.series)
         }
+        spectrum = self.spectrum
+        if isinstance(spectrum, Spectrum):
+            details["eigenvalues"] = self._eigenvalues(spectrum)
+            details["criteria"] = self._criteria(spectrum)
+        else:
+            details["eigenvalues"] = Deferred(lambda: self._eigenvalues(spectrum()))
+            details["criteria"] = Deferred(lambda: self._criteria(spectrum()))
+        return details
+
+    def _eigenvalues(self, spectrum: Spectrum) -> Detail:
+        variances = spectrum.variances
+        both = np.column_stack([variances / len(self.series), variances / self.total])
+        return Detail(both, ("eigenvalue", "share"), range(1, len(variances) + 1), "r")
+
+    @staticmethod
+    def _criteria(spectrum: Spectrum) -> Detail:
+        return Detail(spectrum.criteria, CRITERIA, range(len(spectrum.criteria)), "r")
 
 
 @dataclass(frozen=True)
@@ -87,7 +111,7 @@ class FactorCount(Method):
     ) -> Count:
         """The number of factors for the block `label`: as fixed, as given, or by the criterion."""
         if fixed or self.r != "auto":
-            found = Count(fixed or int(self.r), "given", criteria, [])
+            found = Count(fixed or int(self.r), "given", [])
         else:
             found = self._by_criterion(criteria, at_least, label)
         if found.r > rank:
@@ -101,7 +125,7 @@ class FactorCount(Method):
         chosen = choices[self.criterion]
         r = max(chosen, at_least)
         rmax = len(criteria) - 1
-        name = _CRITERION_NAMES.get(self.criterion, self.criterion.upper())
+        name = self._criterion_name
 
         notes: list[Note] = []
         if chosen == 0:
@@ -123,4 +147,30 @@ class FactorCount(Method):
                 f"interior optimum. Check other values of r (the criteria choose {others})."
             )
             notes.append(Note(Kind.TUNING, text, {"rmax": rmax}))
-        return Count(r, f"chosen by {name}, rmax = {max(rmax, 1)}", criteria, notes)
+        return self._chosen(r, rmax, notes)
+
+    @property
+    def _criterion_name(self) -> str:
+        return _CRITERION_NAMES.get(self.criterion, self.criterion.upper())
+
+    def _chosen(self, r: int, rmax: int, notes: list[Note]) -> Count:
+        return Count(r, f"chosen by {self._criterion_name}, rmax = {max(rmax, 1)}", notes, rmax)
+
+    def from_bounds(
+        self, found: Approximation, panel: Components, rows: int, fixed: int | None, at_least: int
+    ) -> Count | None:
+        """What `settle` would give, if the exact eigenvalues and a bound on the rest decide it."""
+        if fixed or self.r != "auto":
+            given = fixed or int(self.r)
+            return Count(given, "given", []) if given < BLOCK else None
+        r = found.exact
+        if self.criterion in _CRITERION_NAMES or not at_least <= r < self.rmax < BLOCK:
+            return None
+        # The larger the later eigenvalues, the better an information criterion likes more factors.
+        largest = np.r_[found.values[:r], np.full(self.rmax + 1 - r, found.ceiling(r))]
+        if not largest.sum() < panel.total:
+            return None
+        criteria = factor_criteria(largest, panel.total, rows, int(panel.used.sum()), self.rmax)
+        if best_counts(criteria)[self.criterion] != r:
+            return None
+        return self._chosen(r, self.rmax, [])

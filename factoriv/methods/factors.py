@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
+from itertools import compress
 from typing import ClassVar
 
 import numpy as np
@@ -11,16 +13,13 @@ from factoriv.design.problem import Problem
 from factoriv.errors import DataError, listing
 from factoriv.methods.base import Choices, Detail, Instrument, Tuning, fixed_at, one_or_all
 from factoriv.methods.classical import use_directly
-from factoriv.methods.factor_count import Count, FactorCount, FactorFit
+from factoriv.methods.factor_count import Count, FactorCount, FactorFit, Spectrum
 from factoriv.notes import Caution, Kind, Note
 from factoriv.numerics.arrays import Floats, Mask, dense, side_by_side
-from factoriv.numerics.components import (
-    EM_STEPS,
-    Components,
-    factor_criteria,
-    fill_holes,
-    principal_components,
-)
+from factoriv.numerics.components import Components, principal_components, strong_components
+from factoriv.numerics.criteria import factor_criteria
+from factoriv.numerics.holes import EM_STEPS, SPARE_VECTORS, fill_holes
+from factoriv.numerics.krylov import Approximation
 from factoriv.options import option
 
 
@@ -39,37 +38,53 @@ class FactorOptions(FactorCount):
         has_holes: bool = False,
         at_least: int = 1,
         fixed: int | None = None,
+        start: Floats | None = None,
     ) -> FactorFit:
-        """The block's principal components, with its holes filled by EM."""
+        """The block's principal components, with its holes filled by EM from any `start`."""
         panel = dense(block.values)
         holes = np.isnan(panel) if has_holes else None
-        if holes is not None:
-            panel = _filled_with_means(panel, holes, weights)
         needed = self.eigenvalues_needed(fixed, at_least)
-        components = principal_components(panel, needed, weights, self.standardize)
+        if holes is None:
+            quick = self._if_strong(block, panel, label, weights, at_least, fixed)
+            if quick is not None:
+                return quick
+        else:
+            panel = _filled_with_means(panel, holes, weights)
+        spare = 0 if start is None else SPARE_VECTORS
+        components = principal_components(panel, needed + spare, weights, self.standardize)
+        used = components.used
         notes = _dropped_series(components, block.names, label)
-        series = [name for name, used in zip(block.names, components.used, strict=True) if used]
-        if not series:
+        if not used.any():
             raise DataError(f"Every column of {label} is constant or empty in the sample.")
 
         def count_in(found: Components) -> Count:
-            criteria = factor_criteria(
-                found.variances, found.total, len(panel), len(series), self.rmax
-            )
+            criteria = self._spectrum(found, len(panel)).criteria
             return self.settle(criteria, len(found.variances), fixed, at_least, label)
 
         count = count_in(components)
-        filled = 0 if holes is None else int(holes[:, components.used].sum())
+        filled = 0 if holes is None else int(holes[:, used].sum())
+        whole = None
         if holes is not None and filled:
-            rows, columns = np.nonzero(holes[:, components.used])
-            panel = panel[:, components.used]
+            rows, columns = np.nonzero(holes[:, used])
+            whole = panel
+            panel = whole[:, used]
+            components = components.of_used()
             tried = []
             settled = True
             while count.r not in tried:  # filling the holes can move the criterion's choice
                 tried.append(count.r)
-                settled = fill_holes(panel, (rows, columns), count.r, weights, self.standardize)
+                settled = fill_holes(
+                    panel,
+                    (rows, columns),
+                    count.r,
+                    components,
+                    weights=weights,
+                    standardize=self.standardize,
+                    start=None if start is None else start[rows, np.flatnonzero(used)[columns]],
+                )
                 components = principal_components(panel, needed, weights, self.standardize)
                 count = count_in(components)
+            whole[:, used] = panel
             if not settled:
                 text = (
                     f"EM on {label} had not settled in {EM_STEPS} steps. Drop its shortest series, "
@@ -80,12 +95,55 @@ class FactorOptions(FactorCount):
         return FactorFit(
             factors=components.factors(panel, count.r),
             loadings=components.loadings(count.r)[components.used],
-            series=series,
-            variances=components.variances,
+            series=list(compress(block.names, used)),
+            variances=components.variances[: count.r],
             total=components.total,
+            spectrum=self._spectrum(components, len(panel)),
             count=count,
             notes=notes + count.notes,
             filled=filled,
+            panel=whole,
+        )
+
+    def _spectrum(self, found: Components, rows: int) -> Spectrum:
+        series = int(found.used.sum())
+        criteria = factor_criteria(found.variances, found.total, rows, series, self.rmax)
+        return Spectrum(found.variances, criteria)
+
+    def _if_strong(
+        self,
+        block: Columns,
+        panel: Floats,
+        label: str,
+        weights: Floats | None,
+        at_least: int,
+        fixed: int | None,
+    ) -> FactorFit | None:
+        """The factors of a large block, if they stand so clear that the noise need not be known."""
+        counts = []
+
+        def how_many(approximation: Approximation, found: Components) -> int | None:
+            counts.append(self.from_bounds(approximation, found, len(panel), fixed, at_least))
+            return None if counts[-1] is None else counts[-1].r
+
+        def spectrum() -> Spectrum:
+            needed = self.eigenvalues_needed(fixed, at_least)
+            found = principal_components(panel, needed, weights, self.standardize)
+            return self._spectrum(found, len(panel))
+
+        components = strong_components(panel, how_many, weights, self.standardize)
+        if components is None or counts[-1] is None:
+            return None
+        count = counts[-1]
+        return FactorFit(
+            factors=components.factors(panel, count.r),
+            loadings=components.loadings(count.r)[components.used],
+            series=list(compress(block.names, components.used)),
+            variances=components.variances,
+            total=components.total,
+            spectrum=cache(spectrum),
+            count=count,
+            notes=_dropped_series(components, block.names, label),
         )
 
 
@@ -166,7 +224,7 @@ class InstrumentSide:
             for lag in block.lags:
                 values.append(np.einsum("s,sir->ir", lag.signs, fit.factors[lag.rows]))
                 names += [lag.label.format(label) for label in labels]
-                deviations.append(np.sqrt(fit.variances[: fit.r]))
+                deviations.append(np.sqrt(fit.variances))
 
         self.score_deviations = deviations  # the outermost call comes last
         if values:
@@ -180,8 +238,12 @@ class InstrumentSide:
         earlier = len(self._counts)
         options = FactorOptions(**block.options)
         fixed = fixed_at(self._fixed, "r", earlier)
-        fit = options.extract(panel, block.label, block.weights, block.has_holes, at_least, fixed)
+        fit = options.extract(
+            panel, block.label, block.weights, block.has_holes, at_least, fixed, block.start
+        )
         self._problem.notes += fit.notes
+        if fit.panel is not None:
+            self.choices.fills[block.label] = fit.panel
         self._counts.append(fit.r)
 
         suffix = f"_{earlier + 1}" if earlier else ""
@@ -189,7 +251,7 @@ class InstrumentSide:
         self.choices.tuning["r"] = one_or_all(self._counts)
         if options.r == "auto" and not earlier:
             self.choices.tuning["criterion"] = options.criterion
-            self.choices.tuning["rmax"] = len(fit.count.criteria) - 1
+            self.choices.tuning["rmax"] = fit.count.rmax
         self.choices.facts["Factors" + suffix.replace("_", " ")] = fit.describe()
         for key, detail in fit.details(labels).items():
             self.choices.details[key + suffix] = detail

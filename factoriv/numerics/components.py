@@ -1,19 +1,18 @@
-"""Principal components, the criteria for their number, and EM for holes."""
+"""Principal components."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from factoriv.numerics.arrays import Floats, Ints, Mask, column_norms, tiles
+from factoriv.numerics.krylov import Approximation, block_lanczos
 from factoriv.threads import one_blas_thread
 
-CRITERIA = ("ic1", "ic2", "ic3", "er", "gr")
-EM_STEPS = 1000
-_EM_TOLERANCE = 1e-7  # root mean square change of the filled cells, in standard deviations
-_ZERO = 1e-12  # an eigenvalue this far below the first is rounding error
+ZERO = 1e-12  # an eigenvalue this far below the first is rounding error
 _LANCZOS_FROM = 600  # the size of matrix from which a few eigenpairs are found by iteration
-_LONGEST_EXTRAPOLATION = 64.0
+_UNFORMED_FROM = 1_000  # rows and series, from which a few products cost less than the Gram matrix
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,19 @@ class Components:
     def loadings(self, count: int) -> Floats:
         """The loadings of the scaled panel on those factors, ``V diag(variances)^1/2``."""
         return self.vectors[:, :count] * np.sqrt(self.variances[:count])
+
+    def of_used(self) -> "Components":
+        """Those of the panel without its constant columns and copies."""
+        used = self.used
+        return Components(
+            mean=self.mean[used],
+            scale=self.scale[used],
+            variances=self.variances,
+            vectors=self.vectors[used],
+            total=self.total,
+            used=used[used],
+            constant=self.constant[used],
+        )
 
 
 class Eigenpairs(NamedTuple):
@@ -62,13 +74,13 @@ def leading_eigenpairs(gram: Floats, count: int) -> Eigenpairs:
         if len(values) < count or _has_ties(values):
             values, vectors = eigh(gram, driver="evd", check_finite=False)
     order = np.argsort(-values)[:count]
-    order = order[values[order] > _ZERO * max(values.max(), 0.0)]
+    order = order[values[order] > ZERO * max(values.max(), 0.0)]
     return Eigenpairs(values[order], vectors[:, order])
 
 
 def _has_ties(values: Floats) -> bool:
     """Whether two eigenvalues that are not zero agree up to rounding."""
-    rising = np.sort(values[values > _ZERO * values.max()])
+    rising = np.sort(values[values > ZERO * values.max()])
     return bool(np.any(np.diff(rising) <= 1e-9 * rising[1:]))
 
 
@@ -85,67 +97,125 @@ def _lanczos(gram: Floats, count: int) -> Eigenpairs:
     return Eigenpairs(values, vectors)
 
 
+class _Series:
+    """A panel's means and deviations, and which of its columns are worth using.
+
+    Below, Z is the centred and scaled panel, each row times the root of its share of the weight.
+    """
+
+    def __init__(self, panel: Floats, weights: Floats | None) -> None:
+        rows = len(panel)
+        self.panel = panel
+        self.share = np.full(rows, 1 / rows) if weights is None else weights / weights.sum()
+        self.root = np.sqrt(self.share)
+        # A column's fingerprint is its covariance with an arbitrary series, found in the same pass.
+        probe = np.cos(np.arange(rows) ** 2.0) * self.root
+        both = np.vstack([self.share, probe - probe.sum() * self.share]) @ panel
+        self.mean, self._fingerprint = both
+
+    def scaled(self, deviation: Floats, standardize: bool) -> Components:
+        """All that the columns' standard deviations settle; the eigenpairs are still to come."""
+        constant = deviation <= 1e-12 * np.abs(self.mean)
+        deviation = np.where(constant, 1.0, deviation)
+        used = ~constant
+        for suspects in _alike(np.abs(self._fingerprint) / deviation, used):
+            copies = _copies(
+                self.panel, suspects, mean=self.mean, deviation=deviation, share=self.share
+            )
+            used[copies] = False
+        scale = deviation if standardize else np.ones(len(used))
+        return Components(
+            mean=self.mean,
+            scale=scale,
+            variances=np.zeros(0),
+            vectors=np.zeros((len(used), 0)),
+            total=float(np.sum((deviation / scale)[used] ** 2)),
+            used=used,
+            constant=constant,
+        )
+
+
 def principal_components(
     panel: Floats, count: int, weights: Floats | None = None, standardize: bool = True
 ) -> Components:
     """Decompose the centred `panel`, leaving out constant columns and copies of a column.
 
-    Let Z be the centred and scaled panel, each row times the root of its share of the weight.
     A tall panel takes the eigenvectors V of Z'Z. A wide one takes those of the smaller ZZ', U,
     which has the same eigenvalues, and then ``V = Z'U diag(eigenvalues)^-1/2``.
     """
     rows, width = panel.shape
-    share = np.full(rows, 1 / rows) if weights is None else weights / weights.sum()
-    root = np.sqrt(share)
-    # A column's fingerprint is its covariance with an arbitrary series, found in the same pass.
-    probe = np.cos(np.arange(rows) ** 2.0) * root
-    mean, fingerprint = np.vstack([share, probe - probe.sum() * share]) @ panel
-
+    series = _Series(panel, weights)
     tall = rows >= width
     if tall:
         if weights is None:  # equal shares can wait, and be applied to the small matrix
-            gram = _centred_gram(panel, mean, row_scale=None)
+            gram = _centred_gram(panel, series.mean, row_scale=None)
             divisor = np.sqrt(rows)
         else:
-            gram = _centred_gram(panel, mean, row_scale=root)
+            gram = _centred_gram(panel, series.mean, row_scale=series.root)
             divisor = 1.0
-        deviation = np.sqrt(np.diag(gram)) / divisor
+        found = series.scaled(np.sqrt(np.diag(gram)) / divisor, standardize)
+        multiplier = found.used / found.scale / divisor
+        gram *= multiplier
+        gram *= multiplier[:, None]
     else:
-        centred = (panel - mean) * root[:, None]
-        deviation = column_norms(centred)
-
-    constant = deviation <= 1e-12 * np.abs(mean)
-    deviation = np.where(constant, 1.0, deviation)
-    used = ~constant
-    for suspects in _alike(np.abs(fingerprint) / deviation, used):
-        used[_copies(panel, suspects, mean=mean, deviation=deviation, share=share)] = False
-
-    scale = deviation if standardize else np.ones(width)
-    multiplier = np.where(used, 1 / scale, 0.0)
-    if tall:
-        gram *= multiplier / divisor
-        gram *= multiplier[:, None] / divisor
-    else:
-        centred *= multiplier
+        centred = (panel - series.mean) * series.root[:, None]
+        found = series.scaled(column_norms(centred), standardize)
+        centred *= found.used / found.scale
         gram = centred @ centred.T
 
-    total = float(np.trace(gram))
-    if total:
-        variances, vectors = leading_eigenpairs(gram, count)
-    else:
-        variances = np.zeros(0)
-        vectors = gram[:, :0]
+    if not found.total:
+        return found
+    variances, vectors = leading_eigenpairs(gram, count)
     if not tall:
         vectors = centred.T @ vectors / np.sqrt(variances)
-    return Components(
-        mean=mean,
-        scale=scale,
-        variances=variances,
-        vectors=fix_signs(vectors),
-        total=total,
-        used=used,
-        constant=constant,
-    )
+    return replace(found, variances=variances, vectors=fix_signs(vectors))
+
+
+def strong_components(
+    panel: Floats,
+    how_many: Callable[[Approximation, Components], int | None],
+    weights: Floats | None,
+    standardize: bool,
+) -> Components | None:
+    """The first few of `principal_components`, from a few passes over a large panel.
+
+    `how_many` says how many are wanted, once an approximation shows it. The result is None if the
+    panel is small, or those do not stand well clear of the noise.
+    """
+    if min(panel.shape) < _UNFORMED_FROM:
+        return None
+    series = _Series(panel, weights)
+    found = series.scaled(_deviations(series), standardize)
+    multiplier = found.used / found.scale
+
+    def times_gram(vectors: Floats) -> Floats:
+        """``Z'Z v``, as rows, in which form the thin products are quicker."""
+        scaled = vectors.T * multiplier
+        scores = (scaled @ panel.T - (scaled @ series.mean)[:, None]) * series.share
+        return ((scores @ panel - np.outer(scores.sum(axis=1), series.mean)) * multiplier).T
+
+    for approximation in block_lanczos(times_gram, panel.shape[1]) if found.total else ():
+        count = how_many(approximation, found)
+        values = approximation.values
+        if count and count <= approximation.exact and values[count] > ZERO * values[0]:
+            vectors = fix_signs(approximation.vectors[:, :count])
+            return replace(found, variances=values[:count], vectors=vectors)
+    return None
+
+
+def _deviations(series: _Series) -> Floats:
+    """By tiles of whole rows or whole columns, whichever lie together in memory."""
+    panel = series.panel
+    rows, width = panel.shape
+    squares = np.zeros(width)
+    if panel.strides[0] < panel.strides[1]:
+        parts = [(slice(None), tile) for tile in tiles(width, 8 * rows)]
+    else:
+        parts = [(tile, slice(None)) for tile in tiles(rows, 8 * width)]
+    for down, across in parts:
+        centred = panel[down, across] - series.mean[across]
+        squares[across] += series.share[down] @ np.square(centred, out=centred)
+    return np.sqrt(squares)
 
 
 def _centred_gram(panel: Floats, mean: Floats, row_scale: Floats | None) -> Floats:
@@ -197,87 +267,3 @@ def _copies(
         copies += later[repeats_first].tolist()
         suspects = later[~repeats_first]
     return copies
-
-
-def factor_criteria(variances: Floats, total: float, rows: int, width: int, rmax: int) -> Floats:
-    """Tabulate `CRITERIA` for 0 to `rmax` factors, capped below the rank.
-
-    Let m_r be the r-th eigenvalue and V(r) the variance that r factors leave, both per series.
-    The first three criteria are Bai and Ng's (2002), and are minimised:
-
-        IC(r) = log V(r) + r * penalty.
-
-    The eigenvalue and growth ratios are Ahn and Horenstein's (2013), and are maximised; they are
-    undefined at zero:
-
-        ER(r) = m_r / m_{r+1},    GR(r) = log(V(r-1) / V(r)) / log(V(r) / V(r+1)).
-    """
-    rmax = min(rmax, len(variances) - 1)
-    eigenvalues = variances[: rmax + 1] / width
-    explained = np.r_[0, np.cumsum(eigenvalues)]
-    # V(0) to V(rmax + 1), kept above zero for the logarithms.
-    unexplained = np.maximum(total / width - explained, _ZERO * eigenvalues[0] / 10)
-    growth = np.log(unexplained[:-1] / unexplained[1:])
-
-    smaller = min(rows, width)
-    rate = (rows + width) / (rows * width)
-    penalties = np.array([-rate * np.log(rate), rate * np.log(smaller), np.log(smaller) / smaller])
-
-    table = np.full((rmax + 1, len(CRITERIA)), np.nan)
-    table[:, :3] = np.log(unexplained[:-1, None]) + np.arange(rmax + 1)[:, None] * penalties
-    table[1:, 3] = eigenvalues[:-1] / eigenvalues[1:]
-    table[1:, 4] = growth[:-1] / growth[1:]
-    return table
-
-
-def best_counts(table: Floats) -> dict[str, int]:
-    """Each criterion's choice."""
-    if len(table) == 1:  # a block of rank one is its own factor
-        return dict.fromkeys(CRITERIA, 1)
-    by_information = table[:, :3].argmin(axis=0)
-    by_ratio = table[1:, 3:].argmax(axis=0) + 1
-    counts = [int(count) for count in (*by_information, *by_ratio)]
-    return dict(zip(CRITERIA, counts, strict=True))
-
-
-def fill_holes(
-    panel: Floats, holes: tuple[Ints, Ints], count: int, weights: Floats | None, standardize: bool
-) -> bool:
-    """Refill `holes` in place from `count` factors until they settle; say whether they did.
-
-    This is the EM algorithm of Stock and Watson (2002), restandardising at each step as McCracken
-    and Ng (2016) do.
-    """
-    rows, columns = holes
-    width = panel.shape[1]
-    # A row that is mostly holes cannot pin down its factors, and plain EM lets them drift without
-    # bound. Its cells are shrunk toward the mean, as in probabilistic principal components.
-    in_thin_row = np.bincount(rows)[rows] > width / 2
-    # The filled cells are measured in standard deviations, so that one tolerance suits them all.
-    initial = principal_components(panel, count, weights, standardize)
-    unit = initial.scale[columns] * np.sqrt(initial.total / initial.used.sum())
-
-    def em_step(filled: Floats) -> Floats:
-        """Each hole's common component, ``F_t' loadings_i``, when the holes hold `filled`."""
-        panel[holes] = filled * unit
-        found = principal_components(panel, count, weights, standardize)
-        by_factor = found.factors(panel, count)[rows] * found.loadings(count)[columns]
-        signal = found.variances[:count]
-        noise = (found.total - signal.sum()) / max(width - count, 1)
-        by_factor[in_thin_row] *= np.maximum(1 - noise / signal, 0)
-        return (found.mean[columns] + found.scale[columns] * by_factor.sum(axis=1)) / unit
-
-    filled = panel[holes] / unit
-    longest = 1.0
-    for _ in range(EM_STEPS // 2):
-        change = em_step(filled) - filled
-        if np.sqrt(np.mean(change**2)) < _EM_TOLERANCE:
-            return True
-        # Plain EM crawls when a series is mostly holes. Squared extrapolation (Varadhan and Roland
-        # 2008) reaches the same fixed point sooner; a length of 1 is two plain steps.
-        second_difference = em_step(filled + change) - filled - 2 * change
-        curvature = np.linalg.norm(second_difference)
-        length = np.clip(np.linalg.norm(change) / curvature, 1, longest) if curvature else 1.0
-        filled = filled + 2 * length * change + length**2 * second_difference
-        longest = min(2 * longest, _LONGEST_EXTRAPOLATION)
-    return False

@@ -13,6 +13,7 @@ import pandas as pd
 
 from factoriv.errors import FactorIVError, choose, listing
 from factoriv.inference.hypothesis import HypothesisTest
+from factoriv.methods.base import Deferred, Detail
 from factoriv.notes import Note, texts
 from factoriv.numerics.arrays import Floats
 from factoriv.options import significance
@@ -161,7 +162,7 @@ class BaseResults(Generic[PerRow]):
     def details(self) -> dict[str, pd.DataFrame]:
         """What lies behind `tuning`: factors, loadings, a criterion's path."""
         frames = {}
-        for name, detail in self._record.details.items():
+        for name, detail in self._record.tables().items():
             if detail.index is None:
                 frames[name] = by_row(detail.values, detail.columns, self._data())
             else:
@@ -335,8 +336,10 @@ class BaseResults(Generic[PerRow]):
             self._compute_all()
             rows = len(self._inputs.index)
             self._recipes = tuple(recipe.without_rows(rows) for recipe in self._recipes)
-        details = self._record.details
-        kept = {name: detail for name, detail in details.items() if detail.index is not None}
+        details = self._record.tables()
+        kept: dict[str, Detail | Deferred] = {
+            name: detail for name, detail in details.items() if detail.index is not None
+        }
         self._record = replace(self._record, details=kept)
         self._inputs = None
 

@@ -10,9 +10,10 @@ from factoriv.design.arrays import Columns
 from factoriv.design.dtypes import refuse_numbers_as_text
 from factoriv.design.table import Table
 from factoriv.errors import DataError, count, listing
+from factoriv.methods.base import settled
 from factoriv.methods.factors import FactorOptions
 from factoriv.notes import texts, warn_cautions
-from factoriv.numerics.components import best_counts
+from factoriv.numerics.criteria import best_counts
 from factoriv.options import check_options
 from factoriv.results.frames import detail_frame
 
@@ -107,7 +108,7 @@ def extract_factors(
     factors = np.full((len(index), fit.r), np.nan)
     factors[usable] = fit.factors
     labels = [f"F{number}" for number in range(1, fit.r + 1)]
-    details = fit.details(labels)
+    details = {name: settled(detail) for name, detail in fit.details(labels).items()}
     notes = texts(fit.notes)
     if unusable.any():
         notes.append(f"Missing values leave {count(int(unusable.sum()), 'row')} without factors.")
@@ -117,7 +118,7 @@ def extract_factors(
         eigenvalues=detail_frame(details["eigenvalues"])["eigenvalue"],
         r=fit.r,
         criteria=detail_frame(details["criteria"]),
-        choices=best_counts(fit.count.criteria),
+        choices=best_counts(details["criteria"].values),
         filled=fit.filled,
         notes=notes,
     )

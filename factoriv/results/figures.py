@@ -11,7 +11,7 @@ import pandas as pd
 
 from factoriv.errors import FactorIVError
 from factoriv.numerics.arrays import Floats
-from factoriv.numerics.components import best_counts
+from factoriv.numerics.criteria import best_counts
 from factoriv.options import significance
 from factoriv.report import plots
 from factoriv.results.frames import detail_frame

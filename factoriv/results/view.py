@@ -53,9 +53,13 @@ class View:
         self.rsquared: Mapping[str, float] = record.rsquared
         self.tuning: Mapping[str, Any] = record.tuning
         self.facts: Mapping[str, str] = record.facts
-        self.details: Mapping[str, Detail] = record.details
         self.notes: list[Note] = record.notes
         self.draws: Floats | None = record.draws.values if record.draws else None
+
+    @property
+    def details(self) -> Mapping[str, Detail]:
+        """The tables behind the method's choices."""
+        return self._record.tables()
 
     def coefficients(self, alpha: float = 0.05) -> dict[str, Coefficient]:
         """Each term's figures, with an interval of level ``1 - alpha``."""

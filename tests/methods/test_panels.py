@@ -237,3 +237,9 @@ def test_a_binary_regressors_effect_is_the_gap_in_the_structural_function(wagepa
     assert res.diagnostics()["note"].eq(res.j_test().reason).all()
     assert "resampling nr (545 clusters)" in res.summary().as_text()
     assert res.csf([0, 1], where="union == 1 and exper > 5")["std_error"].gt(0).all()
+
+
+def test_common_says_when_its_factors_barely_stand_out(sample):
+    with quietly():
+        res = fiv.iv("y ~ [x ~ common(r=3)]", sample, entity="firm", time="year").fit()
+    assert any("barely stand out" in note for note in res.notes)

@@ -1,0 +1,221 @@
+"""Fill a panel's holes from its factors, by EM."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from factoriv.numerics.arrays import Floats, Ints
+from factoriv.numerics.components import Components, principal_components
+
+EM_STEPS = 1000
+SPARE_VECTORS = 4  # beyond the factors, which quicken the tracking of those
+_TOLERANCE = 1e-7  # root mean square change of the filled cells, in standard deviations
+_LONGEST_EXTRAPOLATION = 64.0
+_MIXED_STEPS = 45
+_MEMORY = 12  # steps that are mixed
+_SHORT = 0.05  # the share of a series that is missing, from which it slows EM down
+_NARROW = 600  # series, up to which their Gram matrix is formed
+
+Holes = tuple[Ints, Ints]
+Step = Callable[[Floats], Floats]
+
+
+def fill_holes(
+    panel: Floats,
+    holes: Holes,
+    count: int,
+    initial: Components,
+    *,
+    weights: Floats | None,
+    standardize: bool,
+    start: Floats | None = None,
+) -> bool:
+    """Refill `holes` in place from `count` factors until they settle; say whether they did.
+
+    This is the EM algorithm of Stock and Watson (2002), restandardising at each step as McCracken
+    and Ng (2016) do. `initial` are the panel's components as it stands. A `start` is a fill that
+    is nearly right, as the sample's is for a replicate, and allows quicker steps.
+    """
+    rows, columns = holes
+    width = panel.shape[1]
+    # A row that is mostly holes cannot pin down its factors, and plain EM lets them drift without
+    # bound. Its cells are shrunk toward the mean, as in probabilistic principal components.
+    in_thin_row = np.flatnonzero(np.bincount(rows)[rows] > width / 2)
+    # The filled cells are measured in standard deviations, so that one tolerance suits them all.
+    unit = initial.scale[columns] * np.sqrt(initial.total / width)
+
+    def em_step(filled: Floats, decompose: Callable[[], Components]) -> Floats:
+        """Each hole's common component, ``F_t' loadings_i``, when the holes hold `filled`."""
+        panel[holes] = filled * unit
+        found = decompose()
+        by_factor = found.factors(panel, count)[rows] * found.loadings(count)[columns]
+        signal = found.variances[:count]
+        noise = (found.total - signal.sum()) / max(width - count, 1)
+        by_factor[in_thin_row] *= np.maximum(1 - noise / signal, 0)
+        return (found.mean[columns] + found.scale[columns] * by_factor.sum(axis=1)) / unit
+
+    def exactly() -> Components:
+        return principal_components(panel, count, weights, standardize)
+
+    filled = panel[holes] / unit
+    if start is not None and len(initial.variances) >= count + SPARE_VECTORS:
+        tracker = _Tracker(panel, holes, initial, weights, standardize)
+        quick_step = partial(em_step, decompose=tracker)
+        amplify = _short_series_amplifier(initial.factors(panel, count), holes, tracker.root**2)
+        if _by_mixing(quick_step, start / unit, amplify):
+            return True
+        if _by_extrapolation(quick_step, start / unit):
+            return True
+    return _by_extrapolation(partial(em_step, decompose=exactly), filled)
+
+
+def _has_settled(change: Floats) -> bool:
+    return bool(change @ change < len(change) * _TOLERANCE**2)
+
+
+def _by_extrapolation(step: Step, filled: Floats) -> bool:
+    """Plain EM crawls when a series is mostly holes.
+
+    Squared extrapolation (Varadhan and Roland 2008) reaches the same fixed point sooner; a length
+    of 1 is two plain steps.
+    """
+    longest = 1.0
+    for _ in range(EM_STEPS // 2):
+        change = step(filled) - filled
+        if _has_settled(change):
+            return True
+        second_difference = step(filled + change) - filled - 2 * change
+        curvature = np.linalg.norm(second_difference)
+        length = np.clip(np.linalg.norm(change) / curvature, 1, longest) if curvature else 1.0
+        filled = filled + 2 * length * change + length**2 * second_difference
+        longest = min(2 * longest, _LONGEST_EXTRAPOLATION)
+    return False
+
+
+def _short_series_amplifier(factors: Floats, holes: Holes, share: Floats) -> Step:
+    """Turn one step's change into about that of all later steps, as far as the loadings go.
+
+    A series' filled cells feed its own loadings, and so come back times ``F F'W``, where F has
+    the holes' rows. The sum of all those rounds is ``I + F (I - F'WF)^-1 F'W``.
+    """
+    rows, columns = holes
+    regressors = np.column_stack([np.ones(len(factors)), factors])
+    rounds = []
+    for series in np.flatnonzero(np.bincount(columns, share[rows]) > _SHORT):
+        cells = np.flatnonzero(columns == series)
+        f = regressors[rows[cells]]
+        weighted = f.T * share[rows[cells]]
+        rounds.append((cells, f, np.linalg.solve(1.02 * np.eye(len(f.T)) - weighted @ f, weighted)))
+
+    def amplify(change: Floats) -> Floats:
+        change = change.copy()
+        for cells, f, to_loadings in rounds:
+            change[cells] += f @ (to_loadings @ change[cells])
+        return change
+
+    return amplify
+
+
+def _by_mixing(step: Step, filled: Floats, amplify: Step) -> bool:
+    """Anderson's (1965) mixing: go to the combination of recent steps with the least change.
+
+    It is quicker still, but to be trusted only near the fixed point.
+    """
+    results = np.zeros((_MIXED_STEPS, len(filled)))
+    changes = np.zeros(results.shape)
+    for now in range(_MIXED_STEPS):
+        change = step(filled) - filled
+        if _has_settled(change):
+            return True
+        changes[now] = amplify(change)
+        results[now] = filled + changes[now]
+        recent = slice(max(0, now - _MEMORY), now + 1)
+        differences = np.diff(changes[recent], axis=0)
+        gram = differences @ differences.T
+        gram += np.diag(1e-12 * np.diag(gram) + 1e-300)
+        shares = np.linalg.solve(gram, differences @ changes[now])
+        filled = results[now] - shares @ np.diff(results[recent], axis=0)
+        if not np.abs(filled - results[0]).max() < 1e3:  # it has lost its way
+            break
+    return False
+
+
+class _Tracker:
+    """Follows the leading components as the holes change, by a step of subspace iteration each."""
+
+    def __init__(
+        self,
+        panel: Floats,
+        holes: Holes,
+        initial: Components,
+        weights: Floats | None,
+        standardize: bool,
+    ) -> None:
+        self.panel = panel
+        self.holes = holes
+        self.standardize = standardize
+        self.origin = initial.mean
+        self.latest = initial
+        share = np.ones(len(panel)) if weights is None else weights
+        self.root = np.sqrt(share / share.sum())
+        self.z = np.ascontiguousarray((panel - self.origin) * self.root[:, None])
+        self.z[holes] = 0.0
+        self.sums = self.root @ self.z
+        self.squares = np.einsum("ij,ij->j", self.z, self.z)
+        self.gram = self.z.T @ self.z if panel.shape[1] <= _NARROW else None
+        # The holes' part of Z, transposed. They are listed row by row.
+        row_starts = np.searchsorted(holes[0], np.arange(len(panel) + 1))
+        entries = (np.zeros(len(holes[1])), holes[1], row_starts)
+        self.in_holes = sparse.csc_array(entries, shape=panel.shape[::-1])
+
+    def __call__(self) -> Components:
+        rows, columns = self.holes
+        width = self.panel.shape[1]
+        filled = (self.panel[rows, columns] - self.origin[columns]) * self.root[rows]
+        shift = self.sums + np.bincount(columns, filled * self.root[rows], width)
+        variance = self.squares + np.bincount(columns, filled**2, width) - shift**2
+        scale = np.sqrt(variance) if self.standardize else np.ones(width)
+        times_covariance = self._covariance(filled, shift, scale)
+
+        # Chebyshev's polynomial of degree 2, which damps all below the last known eigenvalue.
+        vectors = self.latest.vectors
+        half = self.latest.variances[-1] / 2
+        once = times_covariance(vectors) / half - vectors
+        twice = 2 * (times_covariance(once) / half - once) - vectors
+        vectors = np.linalg.qr(twice)[0]
+        variances, rotation = np.linalg.eigh(vectors.T @ times_covariance(vectors))
+        self.latest = replace(
+            self.latest,
+            mean=self.origin + shift,
+            scale=scale,
+            variances=variances[::-1],
+            vectors=vectors @ rotation[:, ::-1],
+            total=float(np.sum(variance / scale**2)),
+        )
+        return self.latest
+
+    def _covariance(self, filled: Floats, shift: Floats, scale: Floats) -> Step:
+        """Multiplication by the covariance matrix of the scaled panel."""
+        z = self.z
+        if self.gram is None:
+            z[self.holes] = filled
+            left = z.T
+            right = z
+        else:
+            # With D in the holes, (Z + D)'(Z + D) = Z'Z + M + M', where M = D'(Z + D/2).
+            z[self.holes] = filled / 2
+            self.in_holes.data = filled
+            change = self.in_holes @ z
+            left = change + change.T
+            left += self.gram
+            right = None
+
+        def product(vectors: Floats) -> Floats:
+            vectors = vectors / scale[:, None]
+            sums = left @ (vectors if right is None else right @ vectors)
+            return (sums - shift[:, None] * (shift @ vectors)) / scale[:, None]
+
+        return product
