@@ -37,6 +37,8 @@ CASES = {
     "lag 10,001": ("y ~ lag(x, 10001)", {"rows": 20_000}, None),
     "4,900 dummies": ("y ~ x + C(g)", {"rows": 100_000, "g": 4_900}, None),
     "5,100 dummies": ("y ~ x + C(g)", {"rows": 100_000, "g": 5_100}, None),
+    "190,000 dummy instruments": ("y ~ [x ~ C(g)]", {"rows": 10**6, "g": 190_000}, "jive"),
+    "210,000 dummy instruments": ("y ~ [x ~ C(g)]", {"rows": 10**6, "g": 210_000}, "jive"),
     "300,000 absorbed levels": (
         "y ~ [x ~ Z] | g + h",
         {"rows": 10**6, "g": 250_000, "h": 50_000},
