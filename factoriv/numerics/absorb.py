@@ -121,7 +121,8 @@ class Effects:
     @cached_property
     def bases(self) -> list[Basis]:
         """Orthonormal dummies for the largest set, and then for what any others add to it."""
-        return bases_of_dummies(self.weighted_dummies)
+        start = sum(self.sizes[: self._first])
+        return bases_of_dummies(self.weighted_dummies, start + np.arange(max(self.sizes)))
 
     @cached_property
     def rank(self) -> int:

@@ -36,14 +36,15 @@ class TooManyLevels(DataError):
         )
 
 
-def bases_of_dummies(columns: Matrix) -> list[Basis]:
+def bases_of_dummies(columns: Matrix, largest: Ints | None = None) -> list[Basis]:
     """Orthogonal bases for the span of sparse columns.
 
-    The first is U: the largest set that shares no row, at unit length. The second is what the
+    The first is U: the `largest` set that shares no row, at unit length. The second is what the
     others, D, add to it: ``(D - UU'D) R^-1``, where ``R'R = D'D - D'UU'D``. That matrix falls into
     connected components, such as a court's judges, and each is factored by itself.
     """
-    largest = _longest_disjoint_run(columns)
+    if largest is None:
+        largest = _longest_disjoint_run(columns)
     first = _unit_columns(columns[:, largest])
     if len(largest) == columns.shape[1]:
         return [first]

@@ -68,6 +68,12 @@ def test_a_long_chain_is_factored_and_random_links_are_not():
     assert mixed._system._inverse is None
 
 
+def test_the_first_basis_is_the_largest_effect_even_if_a_longer_run_straddles_two():
+    rows = np.arange(600)
+    effects = Effects([rows // 6, np.minimum(rows // 3, 89)])
+    np.testing.assert_array_equal(effects.bases[0].carrier.indices, rows // 6)
+
+
 def test_any_sparse_columns_get_a_basis():
     rng = np.random.default_rng(0)
     slopes = indicators(rng.integers(30, size=200), rng.normal(size=200)).toarray()
