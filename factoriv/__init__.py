@@ -16,6 +16,8 @@ from factoriv.errors import (
 )
 from factoriv.model import Model, System, iv, system
 from factoriv.reading.files import read, read_fred
+from factoriv.repetition import Each, each
+from factoriv.report.text import Markup
 from factoriv.results.equation import Results
 from factoriv.results.factors import extract_factors
 from factoriv.results.linear import SystemResults
@@ -26,10 +28,12 @@ from factoriv.results.tables import table
 __all__ = [
     "Comparison",
     "DataError",
+    "Each",
     "FactorIVError",
     "FactorIVWarning",
     "FormulaError",
     "IdentificationError",
+    "Markup",
     "Model",
     "ProxyResults",
     "Results",
@@ -37,6 +41,7 @@ __all__ = [
     "SystemResults",
     "compare",
     "datasets",
+    "each",
     "extract_factors",
     "iv",
     "load",

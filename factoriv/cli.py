@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
@@ -15,12 +15,17 @@ from factoriv.covariances import COVARIANCES
 from factoriv.design.foreign import ForeignFrame, as_foreign
 from factoriv.errors import FactorIVError, FactorIVWarning
 from factoriv.estimators import ESTIMATORS, general_estimators
+from factoriv.inference.resampling import SchemeName
 from factoriv.model import iv
 from factoriv.options import rules_of
 from factoriv.reading.files import read, read_fred
 from factoriv.report.document import EXTENSIONS, Printable, format_of, write
+from factoriv.results.base import view_of
+from factoriv.weak_tests import TESTS
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "na_values", "text")
+_SAMPLE_OPTIONS = ("entity", "time", "weights", "frequency", "subset")
+_BOOTSTRAP_OPTIONS = ("scheme", "seed", "n_jobs")
 
 
 def _number_or_word(text: str) -> int | str:
@@ -43,8 +48,15 @@ def _shared_flags() -> argparse.ArgumentParser:
     add("--entity", metavar="COLUMN")
     add("--time", metavar="COLUMN")
     add("--weights", metavar="COLUMN")
+    add("--frequency", metavar="COLUMN", help="how many observations each row stands for")
+    add("--subset", metavar="QUERY", help="such as 'year >= 1984'; lags are built first")
     add("--cov-type", "--cov", help=f"{', '.join(COVARIANCES)}; robust by default")
-    add("--cluster", metavar="COLUMN", action="append", help="give it twice for two-way clusters")
+    add(
+        "--cluster",
+        metavar="COLUMN",
+        action="append",
+        help="a:b for combinations; repeat for multi-way",
+    )
     add("--maxlags", type=_number_or_word, help="HAC lags, or auto")
     add("--kernel", help="bartlett (default), parzen or quadratic-spectral")
     add("--small", action="store_true", help="degrees-of-freedom factor, t and F tails")
@@ -75,6 +87,13 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--estimator", help=", ".join(general_estimators()))
     for name in _estimator_options():
         fit.add_argument(f"--{name}", type=float, help="for the estimators that take it")
+    add = fit.add_argument_group("inference").add_argument
+    add("--confidence-set", action="store_true", help="a set that holds under weak instruments")
+    add("--test", help=f"the one that the set inverts: auto (default), {', '.join(TESTS)}")
+    add("--bootstrap", type=int, nargs="?", const=999, metavar="REPS", help="999 by default")
+    add("--scheme", help=", ".join(get_args(SchemeName)))
+    add("--seed", type=int)
+    add("--n-jobs", type=int, metavar="N", help="processes, or -1 for all cores")
     both = commands.add_parser(
         "compare", parents=[shared], allow_abbrev=False, help="fit every method"
     )
@@ -123,14 +142,32 @@ def _covariance(arguments: argparse.Namespace, data: pd.DataFrame | ForeignFrame
 def _run(arguments: argparse.Namespace) -> Printable:
     data = _data(arguments)
     covariance = _covariance(arguments, data)
-    keys = {name: getattr(arguments, name) for name in ("entity", "time", "weights")}
+    keys = {name: getattr(arguments, name) for name in _SAMPLE_OPTIONS}
     if arguments.command == "compare":
         methods = _split(arguments.methods) if arguments.methods else None
         return compare(arguments.formula, data, methods, **keys, **covariance)
     given = {name: getattr(arguments, name) for name in _estimator_options()}
     options = {name: value for name, value in given.items() if value is not None}
     model = iv(arguments.formula, data, **keys)
-    return model.fit(arguments.estimator, **covariance, **options).summary()
+    bootstrap = _bootstrap_options(arguments)
+    results = model.fit(arguments.estimator, **covariance, **options)
+    if arguments.bootstrap is not None:
+        results = results.bootstrap(arguments.bootstrap, **bootstrap)
+    sets = []
+    if arguments.confidence_set or arguments.test:
+        terms = view_of(results).endogenous
+        if not terms:
+            raise FactorIVError("There is no confidence set: the model has no endogenous term.")
+        sets = [results.confidence_set(test=arguments.test or "auto", term=term) for term in terms]
+    return results.summary()._with_notes([f"{found!r}." for found in sets])
+
+
+def _bootstrap_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {name: getattr(arguments, name) for name in _BOOTSTRAP_OPTIONS}
+    given = {name: value for name, value in options.items() if value is not None}
+    if given and arguments.bootstrap is None:
+        raise FactorIVError(f"--{min(given).replace('_', '-')} has no effect without --bootstrap.")
+    return given
 
 
 def _same_file(first: str, second: str) -> bool:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from factoriv.covariances import CovType
-from factoriv.design.build import Plan, Sample, Source
+from factoriv.design.build import Plan, Sample
+from factoriv.design.source import Source
 from factoriv.errors import FactorIVError, choose, listing
 from factoriv.estimators import ESTIMATORS, general_estimators
 from factoriv.formula.parser import parse
 from factoriv.formula.spec import Spec
 from factoriv.inference.fit_options import FitRequest
 from factoriv.methods import CALLS
-from factoriv.model import Key, Keywords, callers_variables
+from factoriv.model import Groups, Key, Keywords, callers_variables
 from factoriv.notes import Caution, Kind, Note, distinct, texts, warn_cautions
 from factoriv.pipeline.record import SINGLE
 from factoriv.pipeline.run import PlannedEquation, common_sample, read_clusters, run
@@ -65,20 +67,37 @@ class Comparison(Printable, dict[str, Results]):
                 rows.insert(0, [f"{term}:", *("" for _ in header[1:])])
             sections.append(rows)
 
-        notes = [f"{first.nobs:,} observations. Errors: {first.facts['Covariance']}."]
-        if "Dropped" in first.facts:
-            notes.append(f"Dropped {first.facts['Dropped']}.")
-        notes += texts(remark for view in views for remark in view.headline().remarks)[:1]
-        notes += underlying_instruments_legend(views)
+        notes = self._legend()
+        notes += texts(remark for remark in self._remarks() if remark.kind is not Kind.WEAK)
         notes += texts(self._notes())
         notes += [f"Not fitted, {name}: {reason}" for name, reason in self.skipped.items()]
         title = f"Effect of {', '.join(self._terms)} on {first.outcome}, by method"
         return title, [Grid("lrrclrr", [header], sections)], notes, ""
 
+    def _content_for_print(self) -> tuple[str, Sequence[Grid], Sequence[str], str]:
+        title, grids, _, label = self._content()
+        notes = self._legend()
+        if self.skipped:
+            notes.append(f"Not fitted: {', '.join(self.skipped)}.")
+        return title, grids, notes, label
+
+    def _legend(self) -> list[str]:
+        """What a reader of the table needs."""
+        views = self._views()
+        first = views[0]
+        notes = [f"{first.nobs:,} observations. Errors: {first.facts['Covariance']}."]
+        if "Dropped" in first.facts:
+            notes.append(f"Dropped {first.facts['Dropped']}.")
+        notes += texts(remark for remark in self._remarks() if remark.kind is Kind.WEAK)
+        return notes + underlying_instruments_legend(views)
+
+    def _remarks(self) -> list[Note]:
+        return [remark for view in self._views() for remark in view.headline().remarks][:1]
+
     def plot(
-        self, term: str | None = None, ax: Axes | None = None, *, alpha: float = 0.05
+        self, term: figures.Terms = None, ax: Axes | None = None, *, alpha: float = 0.05
     ) -> figures.PlotAxes:
-        """One coefficient and its interval across the methods; the first endogenous by default."""
+        """One or several coefficients across the methods; the first endogenous by default."""
         titled = {view.title: view for view in self._views()}
         return figures.across_models(titled, term or self._terms[0], ax, alpha)
 
@@ -115,7 +134,7 @@ def _read_methods(methods: Sequence[str] | None) -> list[str]:
     return [choose("methods", name, ["ols", *estimators, *wrappers]) for name in wanted]
 
 
-def _rewritten(spec: Spec, method: str) -> Spec:
+def _rewritten(spec: Spec, method: str, scope: Keywords) -> Spec:
     """The user's formula, with its instruments wrapped in a method, or with none for OLS."""
     text = spec.text
     start, end = spec.instruments.span
@@ -125,7 +144,7 @@ def _rewritten(spec: Spec, method: str) -> Spec:
         opening = text.rindex("[", 0, spec.endogenous.span[0])
         closing = text.index("]", end)
         text = f"{text[:opening]}({text[slice(*spec.endogenous.span)]}){text[closing + 1 :]}"
-    return parse(text, CALLS)
+    return parse(text, CALLS, scope)
 
 
 def compare(
@@ -136,10 +155,13 @@ def compare(
     entity: Key | None = None,
     time: Key | None = None,
     weights: Key | None = None,
+    frequency: Key | None = None,
+    subset: Key | None = None,
     blocks: Keywords | None = None,
     cov_type: CovType = "robust",
     cov_kwds: Keywords | None = None,
     small: bool = False,
+    cluster: Groups | None = None,
 ) -> Comparison:
     """Fit OLS, the classical estimators and each many-instrument method, on the same rows.
 
@@ -150,14 +172,14 @@ def compare(
     formula : str
         With plain instruments, such as ``"y ~ [x ~ Z] + w"``. Each method wraps them in turn,
         with its default options.
-    data, entity, time, weights, blocks
+    data, entity, time, weights, frequency, subset, blocks
         As in `iv`.
     methods : list of str, optional
         From ``"ols"``, ``"2sls"``, ``"gmm"``, ``"liml"``, ``"fuller"``, ``"jive"``, ``"fejiv"``,
         ``"hlim"``, ``"hful"``, ``"cue"``, ``"factors"``, ``"csa"``, ``"smd"``, ``"sif"``,
         ``"lasso"``, ``"donald_newey"``, ``"kuersteiner_okui"`` and ``"ridge"``. By default, all
         but GMM, Fuller, FEJIV, HLIM and CUE.
-    cov_type, cov_kwds, small
+    cov_type, cov_kwds, small, cluster
         As in `Model.fit`.
 
     Returns
@@ -166,14 +188,26 @@ def compare(
         A dict of results that prints as a table. ``skipped`` has the reason for each method that
         could not apply.
     """
-    spec = parse(formula, CALLS)
+    scope = callers_variables([formula, subset])
+    spec = parse(formula, CALLS, scope)
     if spec.method != "iv":
         raise FactorIVError(
             "compare() takes plain instruments in a bracket, as in y ~ [x ~ Z] + w."
         )
     names = _read_methods(methods)
-    source = Source(data, entity, time, weights, blocks, callers_variables([formula]), CALLS)
-    clusters = read_clusters(FitRequest(None, cov_type, cov_kwds, small), source)
+    source = Source(
+        data,
+        scope,
+        CALLS,
+        entity=entity,
+        time=time,
+        weights=weights,
+        frequency=frequency,
+        subset=subset,
+        blocks=blocks,
+    )
+    request = FitRequest(None, cov_type, cov_kwds, small, cluster=cluster)
+    clusters = read_clusters(request, source)
     plain = PlannedEquation(spec, source)
 
     found = Comparison()
@@ -181,13 +215,13 @@ def compare(
     equations = {}
     for name in names:
         with _skipping(found, name):
-            equations[name] = PlannedEquation(_rewritten(spec, name), source)
+            equations[name] = PlannedEquation(_rewritten(spec, name, scope), source)
     plans = [equation.plan(clusters) for equation in equations.values() or [plain]]
     sample = common_sample(source, plans, clusters, plain)
     found._cautions = _caution_of_ragged_instruments(plain.plan(clusters), sample)
 
     for name, equation in equations.items():
-        request = FitRequest(name if name in ESTIMATORS else None, cov_type, cov_kwds, small)
+        request = replace(request, estimator=name if name in ESTIMATORS else None)
         with _skipping(found, name):
             options = request.for_equation(equation.method)
             found[name] = Results(run({SINGLE: equation}, options, clusters, sample))

@@ -2,13 +2,13 @@
 
 import re
 import sys
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import cast
 
 from numpy.typing import ArrayLike
 
 from factoriv.covariances import CovType
-from factoriv.design.build import Source
+from factoriv.design.source import Source
 from factoriv.errors import FactorIVError, count
 from factoriv.estimators import EstimatorName, SystemEstimatorName
 from factoriv.formula.parser import parse
@@ -23,6 +23,7 @@ from factoriv.results.linear import SystemResults
 from factoriv.results.loading import EquationResults
 
 Key = Hashable | ArrayLike  # a column's name, or a value per row
+Groups = Key | Sequence[Key]
 Keywords = Mapping[str, object]
 
 
@@ -32,7 +33,8 @@ def callers_variables(formulas: Iterable[object]) -> dict[str, object]:
     if frame.f_globals.get("__name__", "").startswith("factoriv."):  # the command's own are no data
         return {}
     visible = {**frame.f_globals, **frame.f_locals}
-    words = [word for text in formulas for word in re.findall(r"\w+", str(text))]
+    texts = [text for text in formulas if isinstance(text, str)]
+    words = [word for text in texts for word in re.findall(r"\w+", text)]
     return {word: visible[word] for word in words if word in visible}
 
 
@@ -63,6 +65,7 @@ class Model:
         cov_kwds: Keywords | None = None,
         small: bool = False,
         *,
+        cluster: Groups | None = None,
         fuller: float | None = None,
         **options: float,
     ) -> EquationResults:
@@ -78,10 +81,13 @@ class Model:
             ``"nonrobust"``, ``"robust"`` (or ``"HC0"``), ``"HC1"``, ``"HAC"``, ``"cluster"``,
             ``"driscoll-kraay"``, or ``"bekker"`` for LIML and Fuller. Any letter case.
         cov_kwds : mapping, optional
-            ``groups`` for clusters: one or two column names or arrays; the entity by default.
+            ``groups`` for clusters, as `cluster` takes them; the entity by default.
             ``maxlags`` (a number or ``"auto"``) and ``kernel`` for HAC and Driscoll-Kraay.
         small : bool
             Apply ivreg2's degrees-of-freedom factor, and use t and F tails.
+        cluster : str, array or list, optional
+            Short for ``cov_type="cluster"`` with these groups. ``"state:year"`` is each
+            combination, and a list of up to four is multi-way.
         fuller : float, optional
             The constant of ``"fuller"`` and ``"hful"``; 1 by default.
         **options
@@ -94,7 +100,7 @@ class Model:
         """
         if fuller is not None:
             options["fuller"] = fuller
-        request = FitRequest(estimator, cov_type, cov_kwds, small, options)
+        request = FitRequest(estimator, cov_type, cov_kwds, small, options, cluster)
         checked = request.for_equation(self._equation.method)
         fitted = run({SINGLE: self._equation}, checked, read_clusters(request, self._source))
         warn_cautions(fitted.record.notes)
@@ -129,6 +135,8 @@ class System:
         cov_type: CovType = "robust",
         cov_kwds: Keywords | None = None,
         small: bool = False,
+        *,
+        cluster: Groups | None = None,
     ) -> SystemResults:
         """Estimate the equations together.
 
@@ -137,14 +145,14 @@ class System:
         estimator : {"gmm", "2sls"}, optional
             Joint two-step GMM by default. ``"2sls"`` fits each equation by itself, and still
             gives the covariance across equations.
-        cov_type, cov_kwds, small
+        cov_type, cov_kwds, small, cluster
             As in `Model.fit`.
 
         Returns
         -------
         SystemResults
         """
-        request = FitRequest(estimator, cov_type, cov_kwds, small)
+        request = FitRequest(estimator, cov_type, cov_kwds, small, cluster=cluster)
         checked = request.for_system([equation.method for equation in self._equations.values()])
         fitted = run(self._equations, checked, read_clusters(request, self._source))
         warn_cautions(fitted.record.notes)
@@ -158,6 +166,8 @@ def iv(
     entity: Key | None = None,
     time: Key | None = None,
     weights: Key | None = None,
+    frequency: Key | None = None,
+    subset: Key | None = None,
     blocks: Keywords | None = None,
 ) -> Model:
     """Set up a regression from a formula.
@@ -175,6 +185,11 @@ def iv(
         (entity, time) index; with none, the row order is the time order.
     weights : str or array, optional
         Analytic weights. Zero drops a row.
+    frequency : str or array, optional
+        Whole numbers: how many identical observations each row stands for.
+    subset : str or array, optional
+        The rows to fit, by a query such as ``"year >= 1984"`` or a mask. Lags are built first,
+        so they reach outside it.
     blocks : mapping, optional
         Names for sets of columns: each a list of column names, a data frame or an array.
 
@@ -191,9 +206,20 @@ def iv(
     >>> print(round(fiv.iv(formula, card).fit().params["educ"], 4))
     0.2403
     """
-    spec = parse(formula, CALLS)
-    scope = callers_variables([formula])
-    return Model(spec, Source(data, entity, time, weights, blocks, scope, CALLS))
+    scope = callers_variables([formula, subset])
+    spec = parse(formula, CALLS, scope)
+    source = Source(
+        data,
+        scope,
+        CALLS,
+        entity=entity,
+        time=time,
+        weights=weights,
+        frequency=frequency,
+        subset=subset,
+        blocks=blocks,
+    )
+    return Model(spec, source)
 
 
 def system(
@@ -203,6 +229,8 @@ def system(
     entity: Key | None = None,
     time: Key | None = None,
     weights: Key | None = None,
+    frequency: Key | None = None,
+    subset: Key | None = None,
     blocks: Keywords | None = None,
 ) -> System:
     """Set up several equations for joint GMM, on the rows that all of them can use.
@@ -214,7 +242,7 @@ def system(
     ----------
     formulas : mapping
         Each equation's name and formula.
-    data, entity, time, weights, blocks
+    data, entity, time, weights, frequency, subset, blocks
         As in `iv`.
 
     Returns
@@ -224,6 +252,17 @@ def system(
     """
     if not isinstance(formulas, Mapping) or not formulas or not all(map(str, formulas)):
         raise FactorIVError('system() takes named formulas, such as {"demand": "q ~ [p ~ z]"}.')
-    specs = {str(name): parse(text, CALLS) for name, text in formulas.items()}
-    scope = callers_variables(formulas.values())
-    return System(specs, Source(data, entity, time, weights, blocks, scope, CALLS))
+    scope = callers_variables([*formulas.values(), subset])
+    specs = {str(name): parse(text, CALLS, scope) for name, text in formulas.items()}
+    source = Source(
+        data,
+        scope,
+        CALLS,
+        entity=entity,
+        time=time,
+        weights=weights,
+        frequency=frequency,
+        subset=subset,
+        blocks=blocks,
+    )
+    return System(specs, source)

@@ -1,9 +1,10 @@
-"""Seeded replications through joblib: one engine for the bootstrap and for Monte Carlo."""
+"""One joblib engine for the bootstrap, Monte Carlo and ``each``."""
 
 import pickle
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,12 +14,15 @@ from factoriv.options import OptionError, whole_number
 from factoriv.progress import progress
 from factoriv.threads import one_blas_thread
 
+Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Job = Callable[[np.random.Generator], Outcome]
 
 _BATCHES = 40  # enough for a smooth bar and even load, few enough to cost nothing
 _lock = threading.Lock()
-_unpacked: dict[str, Job[Any]] = {}  # this process's latest job, by the token of its run
+_unpacked: dict[
+    str, Callable[[Any], Any]
+] = {}  # this process's latest job, by the token of its run
 
 
 def spawn_seeds(seed: int, reps: int) -> list[np.random.SeedSequence]:
@@ -37,41 +41,57 @@ def run_seeds(
     job: Job[Outcome], seeds: list[np.random.SeedSequence], n_jobs: int | None, title: str
 ) -> list[Outcome]:
     """Call `job` with a generator for each of `seeds`."""
+    return run_each(partial(_with_generator, job), seeds, n_jobs, title)
+
+
+def _with_generator(job: Job[Outcome], seed: np.random.SeedSequence) -> Outcome:
+    return job(np.random.default_rng(seed))
+
+
+def run_each(
+    job: Callable[[Item], Outcome], items: Sequence[Item], n_jobs: int | None, title: str
+) -> list[Outcome]:
+    """Call `job` on each of `items`, on the active joblib backend."""
     if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
         raise OptionError(f"n_jobs must be a number of processes, or -1 for all; got {n_jobs!r}.")
-    reps = len(seeds)
-    if not reps:
+    if not items:
         return []
+    outcomes: list[Outcome] = []
+    with progress(len(items), title) as advance, one_blas_thread():  # here, and in threads
+        for batch in _batches(job, items, n_jobs):
+            outcomes += batch
+            advance(len(batch))
+    return outcomes
 
+
+def _batches(
+    job: Callable[[Item], Outcome], items: Sequence[Item], n_jobs: int | None
+) -> Iterator[list[Outcome]]:
     import cloudpickle
-    from joblib import Parallel, delayed
-    from joblib.parallel import get_active_backend
+    from joblib import Parallel, delayed, parallel
+
+    backend, configured = parallel.get_active_backend()
+    if isinstance(backend, parallel.LokyBackend) and (n_jobs or configured or 1) == 1:
+        yield from ([job(item)] for item in items)
+        return
 
     # As one array, the job and its data reach each worker once: loky maps it, Dask scatters it.
     packed = np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
     token = uuid.uuid4().hex
-    batch_size = max(1, reps // _BATCHES)
-    batches = (
-        delayed(_run_batch)(token, packed, seeds[start : start + batch_size])
-        for start in range(0, reps, batch_size)
+    size = max(1, len(items) // _BATCHES)
+    calls = (
+        delayed(_run_batch)(token, packed, items[start : start + size])
+        for start in range(0, len(items), size)
     )
-    backend, _ = get_active_backend()
     return_as = "generator" if backend.supports_return_generator else "list"
-    outcomes: list[Outcome] = []
     try:
-        with progress(reps, title) as advance, one_blas_thread():  # for workers that are threads
-            for batch in Parallel(n_jobs, return_as=return_as, batch_size=1)(batches):
-                outcomes += batch
-                advance(len(batch))
+        yield from Parallel(n_jobs, return_as=return_as, batch_size=1)(calls)
     finally:
         _unpacked.pop(token, None)
-    return outcomes
 
 
-def _run_batch(
-    token: str, packed: NDArray[np.uint8], seeds: list[np.random.SeedSequence]
-) -> list[object]:
-    """Run the job once for each seed. A worker unpickles the job for its first batch only."""
+def _run_batch(token: str, packed: NDArray[np.uint8], items: Sequence[object]) -> list[object]:
+    """Run the job once for each item. A worker unpickles the job for its first batch only."""
     with _lock:
         job = _unpacked.get(token)
         if job is None:
@@ -79,4 +99,4 @@ def _run_batch(
             job = pickle.loads(packed.data)
             _unpacked[token] = job
     with one_blas_thread():  # no oversubscription, and every backend rounds alike
-        return [job(np.random.default_rng(seed)) for seed in seeds]
+        return [job(item) for item in items]

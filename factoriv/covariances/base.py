@@ -9,9 +9,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from factoriv.design.arrays import Design
-from factoriv.design.build import Source
 from factoriv.design.dependence import Dependence, Rotation
 from factoriv.design.problem import Problem
+from factoriv.design.source import Source
+from factoriv.errors import FactorIVError
 from factoriv.estimation.moments import moment_count
 from factoriv.estimation.solver import Equation, Estimate, Moment
 from factoriv.notes import Note
@@ -76,7 +77,13 @@ class Covariance(ABC):
 
     def on(self, design: Design) -> Self:
         """This covariance for one sample."""
-        return replace(self, dependence=self.dependence_of(design))
+        dependence = replace(self.dependence_of(design), frequency=design.frequency)
+        if design.frequency is not None and dependence.period is not None:
+            raise FactorIVError(
+                "Frequency weights do not go with errors that are correlated over time, since a "
+                "row's copies would share one period. Cluster instead."
+            )
+        return replace(self, dependence=dependence)
 
     def tuned_to(self, first_step: Sequence[Estimate]) -> Self:
         """Settle whatever is chosen from the equations' first-step scores."""
@@ -122,7 +129,8 @@ class Covariance(ABC):
         """The degrees of freedom that absorbed effects cost: none, if nested in the clusters."""
         if problem.effects is None:
             return 0
-        return problem.effects.rank_outside(list(self.dependence.clusters.values()))
+        clusters = list(self.dependence.clusters.values())
+        return problem.effects.rank - problem.effects.nested_rank(clusters)
 
     def rescale(self, problem: Problem, residuals: Floats) -> Floats:
         """Residuals for a test's meat, with the variance that many controls took from them."""

@@ -7,12 +7,11 @@ import numpy as np
 
 from factoriv.covariances.base import Covariance, Description
 from factoriv.design.arrays import Design
-from factoriv.design.build import Source
 from factoriv.design.dependence import Dependence
+from factoriv.design.source import Source
 from factoriv.errors import DataError, FactorIVError, count
 from factoriv.estimation.solver import Equation, Estimate
 from factoriv.notes import Caution, Kind, Note
-from factoriv.numerics.absorb import singleton_rows
 from factoriv.numerics.arrays import Floats, Ints, Mask
 
 _FEW_CLUSTERS = 30
@@ -20,7 +19,7 @@ _FEW_CLUSTERS = 30
 
 @dataclass(frozen=True)
 class Clustered(Covariance):
-    """The meat is ``sum_g (Q_g'e_g)(Q_g'e_g)'``, in one way or two."""
+    """The meat is ``sum_g (Q_g'e_g)(Q_g'e_g)'``, in one way or several."""
 
     @classmethod
     def keywords(cls) -> tuple[str, ...]:
@@ -33,7 +32,7 @@ class Clustered(Covariance):
         if cov_kwds.get("groups") is not None:
             return source.clusters(cov_kwds["groups"])
         if source.timeline.entity is None:
-            raise FactorIVError("Say what to cluster by, as in cov_kwds={'groups': 'firm'}.")
+            raise FactorIVError("Say what to cluster by, as in cluster='firm'.")
         return {source.timeline.entity_name: source.timeline.entity}
 
     def dependence_of(self, design: Design) -> Dependence:
@@ -68,7 +67,7 @@ class Clustered(Covariance):
         )
 
     def sandwich(self, estimate: Estimate, equations: Sequence[Equation]) -> Floats:
-        """Two-way clustering can give a negative variance, and beside dummies it usually does."""
+        """Multi-way clustering can give a negative variance, and beside dummies it usually does."""
         meat = self.meat(estimate.moments)
         cov = estimate.bread @ meat @ estimate.bread.T
         negative = np.diag(cov) < 0
@@ -77,11 +76,11 @@ class Clustered(Covariance):
 
         notes = equations[0].problem.notes
         if _is_dummy(equations)[negative].all():  # no reason to touch the slopes' errors
-            text = "Two-way clustering gave some dummies a negative variance, shown as NaN."
+            text = "Multi-way clustering gave some dummies a negative variance, shown as NaN."
             notes.append(Caution(Kind.ERRORS, text))
             return np.where(negative | negative[:, None], np.nan, cov)
         text = (
-            "Two-way clustering gave a negative variance, so negative eigenvalues were set to "
+            "Multi-way clustering gave a negative variance, so negative eigenvalues were set to "
             "zero (Cameron, Gelbach and Miller 2011)."
         )
         notes.append(Caution(Kind.ERRORS, text))
@@ -100,9 +99,15 @@ class Clustered(Covariance):
         return [Note(Kind.ERRORS, text, {"clusters": groups})]
 
 
+def cluster_counts(design: Design) -> dict[str, int]:
+    """The number of each kind that counts for inference."""
+    totals = {name: int(codes.max()) + 1 for name, codes in design.clusters.items()}
+    return totals | _informative_clusters(design)
+
+
 def _informative_clusters(design: Design) -> dict[str, int]:
     """The clusters that hold more than singletons; nothing if there are no singletons."""
-    alone = singleton_rows(list(design.all_effects.values()), design.nobs)
+    alone = design.singletons(design.all_effects)
     if not alone.any():
         return {}
     return {name: len(np.unique(codes[~alone])) for name, codes in design.clusters.items()}

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from factoriv.design.timeline import Timeline
-from factoriv.numerics.arrays import Floats, Ints, Matrix, recode
+from factoriv.numerics.absorb import Effects, singleton_rows
+from factoriv.numerics.arrays import Floats, Ints, Mask, Matrix, recode, scale_rows
+
+REPEAT_ROWS = "Repeat the rows instead, as data.loc[data.index.repeat(data['n'])] does."
 
 
 def term_of(column: str) -> str:
@@ -102,6 +105,14 @@ class Terms:
 
 
 @dataclass(frozen=True)
+class Slope:
+    """A variable that has an absorbed coefficient in each level of an effect."""
+
+    effect: str
+    values: Floats
+
+
+@dataclass(frozen=True)
 class Design:
     """Rows are sorted by entity and time; `rows` gives their positions in the data."""
 
@@ -118,16 +129,40 @@ class Design:
     counts: Floats | None = None  # in a bootstrap replicate, how often each row was drawn
     # Controls that are purely categorical: effects, spelled as dummies.
     categories: dict[str, Ints] = field(default_factory=dict)
+    slopes: dict[str, Slope] = field(default_factory=dict)
+    frequency: Floats | None = None  # the observations that a row stands for; part of `weights`
 
     @property
     def all_effects(self) -> dict[str, Ints]:
         """The levels of each fixed effect, whether it is absorbed or spelled as dummies."""
         return self.effects | self.categories
 
+    def as_effects(self, codings: Mapping[str, Ints], weights: Floats | None = None) -> Effects:
+        """Some of `all_effects` with their slopes, ready to be swept out."""
+        position = {name: at for at, name in enumerate(codings)}
+        slopes = [
+            (position[slope.effect], slope.values)
+            for slope in self.slopes.values()
+            if slope.effect in position
+        ]
+        return Effects(list(codings.values()), weights, slopes)
+
+    def singletons(self, codings: Mapping[str, Ints]) -> Mask:
+        """The rows that some effects fit exactly, because they are alone in a level."""
+        repeated = None if self.frequency is None else self.frequency > 1
+        return singleton_rows(list(codings.values()), len(self.rows), repeated)
+
+    @property
+    def observations(self) -> int:
+        """The number of observations, without a replicate's copies."""
+        return len(self.rows) if self.frequency is None else int(self.frequency.sum())
+
     @property
     def nobs(self) -> int:
         """The number of observations, counting a replicate's copies."""
-        return len(self.rows) if self.counts is None else int(self.counts.sum())
+        if self.counts is None:
+            return self.observations
+        return int(scale_rows(self.counts, self.frequency).sum())
 
     @property
     def intercept(self) -> bool:
@@ -158,4 +193,6 @@ class Design:
             extra={name: columns.take(rows) for name, columns in self.extra.items()},
             counts=counts,
             categories={name: recode(codes[rows]) for name, codes in self.categories.items()},
+            slopes={name: Slope(s.effect, s.values[rows]) for name, s in self.slopes.items()},
+            frequency=None if self.frequency is None else self.frequency[rows],
         )

@@ -1,110 +1,26 @@
 """From a spec and a table to a design: one row mask for every variable, weight and key."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from factoriv.design.arrays import Columns, Design
-from factoriv.design.dtypes import as_floats, categorize, holds_numbers, refuse_numbers_as_text
-from factoriv.design.expansion import Expander
+from factoriv.design.arrays import Columns, Design, Slope
 from factoriv.design.sides import Side
+from factoriv.design.source import Source
+from factoriv.design.subset import Subset
 from factoriv.design.syntax import base_level, columns_in
-from factoriv.design.table import Table
 from factoriv.design.terms import FactorCall, Term, label_of
-from factoriv.design.timeline import Timeline, read_timeline
+from factoriv.design.timeline import Timeline
 from factoriv.design.values import missing_in_any
 from factoriv.design.variables import Evaluator
-from factoriv.errors import DataError, FactorIVError, IdentificationError, count, listing
-from factoriv.formula.spec import Node, Spec
+from factoriv.errors import DataError, IdentificationError, listing
+from factoriv.formula.spec import Node, Slopes, Spec, walk
 from factoriv.formula.tokens import parse_python
-from factoriv.numerics.arrays import Floats, Ints, Mask, combine, dense, side_by_side
+from factoriv.numerics.arrays import Ints, Mask, combine, dense, side_by_side
 
 _MOST_SHOWN = 30  # instruments that an error writes out
-
-
-class Source:
-    """The data with its keys, weights and blocks: what several formulas can share."""
-
-    def __init__(
-        self,
-        data: object,
-        entity: object,
-        time: object,
-        weights: object,
-        blocks: Mapping[str, object] | None,
-        scope: Mapping[str, object],
-        calls: Collection[str],
-    ) -> None:
-        if not isinstance(blocks, Mapping | None):
-            raise FactorIVError('blocks must be a mapping, such as {"Z": ["z1", "z2"]}.')
-        self.table = Table(data)
-        self.scope = scope
-        self.calls = calls
-        self.table.load(key for key in (entity, time, weights) if isinstance(key, str))
-        self.timeline = read_timeline(self.table, entity, time)
-        self.expander = Expander(self.table, blocks or {}, scope)
-        self._entity_given = entity is not None
-        self._time_given = time is not None
-        self.weights_name = ""
-        self.weights: Floats | None = None
-        if weights is not None:
-            column = self.table.key(weights, "weights")
-            self.weights_name = column.name
-            self.weights = _read_weights(column.name, column.values)
-
-    def missing(self) -> Iterator[tuple[str, Mask]]:
-        """Each key or weight that makes rows unusable, and those rows."""
-        for name, mask in self.timeline.missing().items():
-            given = self._time_given if name == self.timeline.time_name else self._entity_given
-            # An index that nobody named as a key, and that cannot serve as one, costs no rows.
-            if given or not self.timeline.fault:
-                yield name, mask
-        if self.weights is not None:
-            yield self.weights_name, np.isnan(self.weights)
-            yield "a weight of zero", self.weights == 0
-
-    def determined_by(self, spec: Spec) -> set[str]:
-        """The columns behind a formula's outcome and endogenous terms."""
-        self.expander.expand(spec, [spec.outcome, spec.endogenous], reserved=())
-        return self.expander.used
-
-    def clusters(self, groups: object) -> dict[str, Ints]:
-        """Read one or two cluster variables, given by name or as arrays."""
-        variables = _cluster_variables(groups, rows=len(self.table))
-        if len(variables) not in (1, 2):
-            raise FactorIVError(f"groups takes one or two cluster variables; got {len(variables)}.")
-        clusters: dict[str, Ints] = {}
-        for variable in variables:
-            name, values = self.table.key(variable, "groups")
-            if name in clusters:
-                name = f"{name} (2)"
-            clusters[name], _ = categorize(name, values)
-        return clusters
-
-
-def _cluster_variables(groups: object, rows: int) -> Sequence[object]:
-    """Split `groups` into variables, each a column's name or one value per row."""
-    if isinstance(groups, pd.DataFrame):
-        return [groups.iloc[:, position] for position in range(groups.shape[1])]
-    if isinstance(groups, np.ndarray) and groups.ndim == 2:
-        return list(groups.T if len(groups) == rows else groups)
-    if not isinstance(groups, list | tuple):
-        return [groups]
-    is_one_value_per_row = len(groups) == rows and rows > 2
-    return [groups] if is_one_value_per_row else groups
-
-
-def _read_weights(name: str, values: pd.Series) -> Floats:
-    if not holds_numbers(values):
-        refuse_numbers_as_text(name, values)
-        raise DataError(f"The weights in {name} are not numbers.")
-    weights = as_floats(values)
-    for fault, rows in {"negative": weights < 0, "infinite": np.isinf(weights)}.items():
-        if rows.any():
-            raise DataError(f"The weights in {name} are {fault} in {count(rows.sum(), 'row')}.")
-    return weights
 
 
 @dataclass(frozen=True)
@@ -114,6 +30,7 @@ class Sample:
     rows: Ints  # positions in the data, sorted by entity and time
     available: int
     dropped: dict[str, int]  # rows lost to each cause, most first; causes can overlap
+    subset: Subset | None = None  # the user's, within which the rows were `available`
 
 
 def select_sample(
@@ -162,18 +79,28 @@ class Plan:
         timeline = source.timeline
 
         term_options = {name: value for name, value in spec.options if isinstance(value, Node)}
+        sloped = [node for node in walk(spec.absorbed) if isinstance(node, Slopes)]
         sides = [spec.outcome, spec.endogenous, spec.controls, spec.instruments, spec.absorbed]
-        keys = {timeline.entity_name, timeline.time_name, source.weights_name, *reserved}
+        keys = {*source.keys, *reserved}
         expanded = source.expander.expand(spec, [*sides, *term_options.values()], reserved=keys)
         outcome, endogenous, controls, instruments, absorbed, *extra = expanded
         source.table.load(source.expander.used)
+        # Each absorbed term that has slopes, with each of the terms that it has a slope on.
+        self.slopes = [
+            (group, term)
+            for node in sloped
+            for group in source.expander.terms(node.groups)
+            for term in source.expander.terms(node.terms)
+            if group in absorbed
+        ]
 
         if len(outcome) != 1 or len(outcome[0]) != 1:
-            raise spec.error("The outcome must be one numeric column.", spec.outcome.span)
+            message = "The outcome must be one numeric column. For several, use fiv.each."
+            raise spec.error(message, spec.outcome.span)
         if spec.method != "ols" and not endogenous:
             raise spec.error("The bracket has no endogenous term.", spec.endogenous.span)
         self._refuse_control_in_bracket(endogenous, instruments)
-        self._refuse_two_roles(outcome, endogenous, controls)
+        self._refuse_two_roles(outcome, endogenous, controls + [term for _, term in self.slopes])
         extra_terms = [term for terms in extra for term in terms]
         self._refuse_as_instrument(outcome, instruments + extra_terms, why="is the outcome")
         self._refuse_as_instrument(endogenous, instruments, why="is endogenous")
@@ -193,6 +120,7 @@ class Plan:
             for name, terms in zip(term_options, extra, strict=True)
         }
         self.absorbed = absorbed
+        self._slope_sides = [Side([term], self.evaluator) for _, term in self.slopes]
         self.effects = {
             label_of(term): [self.evaluator.category(atom) for atom in term] for term in absorbed
         }
@@ -273,13 +201,30 @@ class Plan:
         """Each term that makes rows unusable, and those rows."""
         for side in (self.outcome, self.endogenous, self.controls, self.instruments):
             yield from side.missing()
-        for side in self.extra.values():
+        for side in (*self.extra.values(), *self._slope_sides):
             yield from side.missing()
         for name, categories in self.effects.items():
             yield name, missing_in_any(categories)
 
-    def design(self, rows: Ints, clusters: Mapping[str, Ints]) -> Design:
-        """Every array of the model, on the sample `rows`."""
+    def _slopes(self, rows: Ints) -> dict[str, Slope]:
+        slopes = {}
+        for (group, term), side in zip(self.slopes, self._slope_sides, strict=True):
+            columns = side.columns(rows)
+            effect = label_of(group)
+            if columns.dummies:
+                raise DataError(
+                    f"{effect}[{label_of(term)}] needs a number to take a slope on. For an effect "
+                    f"of each combination, write {effect}:{label_of(term)}."
+                )
+            for name, values in zip(columns.names, dense(columns.values).T, strict=True):
+                slopes[f"{effect}[{name}]"] = Slope(effect, values)
+        return slopes
+
+    def design(self, sample: Sample, clusters: Mapping[str, Ints]) -> Design:
+        """Every array of the model, on the sample's rows."""
+        rows = sample.rows
+        within = None if sample.subset is None else sample.subset.rows
+        frequency = self.source.frequency
         weights = self.source.weights
         has_constant = self.spec.intercept or bool(self.effects)
         has_intercept = self.spec.intercept and not self.effects  # effects absorb it
@@ -298,10 +243,10 @@ class Plan:
         endogenous = replace(endogenous, values=dense(endogenous.values))
         if self.joint:
             instruments = self.instruments.cut(
-                rows, weights, intercept=has_constant, after=self.controls.terms
+                rows, weights, within, intercept=has_constant, after=self.controls.terms
             )
         else:
-            instruments = self.instruments.cut(rows, weights)
+            instruments = self.instruments.cut(rows, weights, within)
 
         return Design(
             outcome=outcome,
@@ -318,6 +263,8 @@ class Plan:
             clusters={name: pd.factorize(codes[rows])[0] for name, codes in clusters.items()},
             extra={name: side.columns(rows) for name, side in self.extra.items()},
             categories=self.controls.categories(rows),
+            slopes=self._slopes(rows),
+            frequency=None if frequency is None else frequency[rows],
         )
 
 

@@ -152,7 +152,7 @@ def refuse_too_many_dummies(
         elif are_instruments:
             advice = "Pool the rarest levels."
         elif any(isinstance(values[atom], Numbers) for atom in term):
-            advice = "Slopes cannot be absorbed: use coarser groups, or detrend within them first."
+            advice = "If they are controls, absorb the slopes instead, as in y ~ x | group[year]."
         else:
             advice = "If it is a control, absorb it instead, as in y ~ x | group."
         raise DataError(

@@ -11,9 +11,11 @@ from factoriv.numerics.arrays import (
     Floats,
     Ints,
     Matrix,
+    column_norms,
     combine,
     cross_as_stored,
     dense,
+    inclusion_exclusion,
     indicators,
     recode,
     representatives,
@@ -48,10 +50,11 @@ class Dependence:
     # In a replicate the fields above describe the drawn rows. This is each one's weighted row.
     copy_of: Ints | None = None
     informative: int | None = None  # clusters, if effects fit some of them exactly
+    frequency: Floats | None = None  # the observations that each row stands for
 
     @property
     def cluster_count(self) -> int | None:
-        """The number of clusters that limits inference: the smaller, if there are two kinds."""
+        """The number of clusters that limits inference: of several kinds, the smallest."""
         if self.informative is not None:
             return self.informative
         return min((int(codes.max()) + 1 for codes in self.clusters.values()), default=None)
@@ -75,8 +78,8 @@ class Dependence:
         """Groups that are independent of each other, or nearly; None if all rows are.
 
         These are what to leave out or fold together. Over time they are blocks several times as
-        long as `maxlags`, so that few dependent pairs straddle two. Of two kinds of cluster they
-        are the coarser.
+        long as `maxlags`, so that few dependent pairs straddle two. Of several kinds of cluster
+        they are the coarsest.
         """
         if self.period is None or not self.maxlags:
             return min(self.clusters.values(), key=np.max, default=None)
@@ -86,7 +89,7 @@ class Dependence:
         return recode(block) if self.entity is None else combine([self.entity, block])
 
     def partitions(self) -> list[Ints]:
-        """`groups`, and any second kind of cluster: rows are dependent if they share either."""
+        """`groups`, and any other kinds of cluster: rows are dependent if they share one."""
         if self.multiway:
             return list(self.clusters.values())
         groups = self.groups()
@@ -98,6 +101,7 @@ class Dependence:
             self,
             nobs=len(rows),
             informative=None,
+            frequency=None if self.frequency is None else self.frequency[rows],
             clusters={name: recode(codes[rows]) for name, codes in self.clusters.items()},
             period=None if self.period is None else self.period[rows],
             entity=None if self.entity is None else self.entity[rows],
@@ -112,10 +116,11 @@ class Dependence:
         if self.copy_of is not None:  # split each weighted row back into its copies
             scores = scale_rows(scores, 1 / np.bincount(self.copy_of))[self.copy_of]
         if self.multiway:
-            # Cameron, Gelbach and Miller (2011): pairs that share both clusters count once.
-            first, second = self.clusters.values()
-            total = _clustered(scores, first, rotate) + _clustered(scores, second, rotate)
-            return total - _clustered(scores, combine([first, second]), rotate)
+            # Cameron, Gelbach and Miller (2011): pairs that share several clusters count once.
+            parts = inclusion_exclusion(list(self.clusters.values()))
+            return np.sum([sign * _clustered(scores, codes, rotate) for sign, codes in parts], 0)
+        if not self.clusters:
+            scores = self.per_observation(scores)
 
         scores, period = self._by_cluster(scores)
         if period is None or not self.maxlags:
@@ -126,9 +131,13 @@ class Dependence:
             return hac.long_run_sum(rotate(scores.T).T, times, weights)
         return rotate(rotate(hac.long_run_sum(scores, times, weights)).T)
 
+    def per_observation(self, scores: Matrix) -> Matrix:
+        """Scores whose squares are those of each row's copies, summed."""
+        return scores if self.frequency is None else scale_rows(scores, self.frequency**-0.5)
+
     def sum_squares(self, scores: Floats) -> Floats:
-        """The diagonal of `sum_products`. Where two-way clusters make it negative, White's."""
-        by_row = np.einsum("ij,ij->j", scores, scores)
+        """The diagonal of `sum_products`. Where multi-way clusters make it negative, White's."""
+        by_row = column_norms(self.per_observation(scores)) ** 2
         if not self.clusters and not self.maxlags:
             return by_row
         starts = range(0, scores.shape[1], _COLUMNS)

@@ -37,7 +37,8 @@ def refuse_absorbing_everything(plan: Plan, design: Design) -> None:
 
 def _controls(plan: Plan) -> Iterator[str]:
     endogenous = plan.sole_inputs(plan.endogenous.terms)
-    suspects = [term for term in plan.controls.terms if endogenous & plan.inputs(term)]
+    exogenous = [*plan.controls.terms, *(term for _, term in plan.slopes)]
+    suspects = [term for term in exogenous if endogenous & plan.inputs(term)]
     if suspects:
         yield (
             f"{listing(map(label_of, suspects))}: built from an endogenous variable but "
@@ -74,7 +75,7 @@ def _effects(plan: Plan) -> Iterator[str]:
             cells = ":".join(f"C({a.label})" if a in numbers else a.label for a in term)
             yield (
                 f"After the bar, {name} is an effect for each combination, and not a slope. For "
-                f"slopes, put it among the controls; for combinations, write {cells}."
+                f"slopes, write group[variable]; for combinations, write {cells}."
             )
         elif numbers and plan.spec.method == "ols" and (continuous or term in controls):
             yield (

@@ -107,6 +107,9 @@ class Expander:
                 return self._power(node)
             case nodes.Shift():
                 return self._shift(node)
+            case nodes.Slopes():
+                self.terms(node.terms)  # so that their columns count as used
+                return self.terms(node.groups)
             case nodes.Call():
                 return [(self._factors(node),)]
             case nodes.Code():

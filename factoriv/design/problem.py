@@ -68,8 +68,7 @@ class Problem:
         if design.weights is not None:
             self.weights = design.weights * (design.nobs / design.weights.sum())
         self.root = None if self.weights is None else np.sqrt(self.weights)
-        codings = list(design.effects.values())
-        self.effects = Effects(codings, self.weights) if codings else None
+        self.effects = design.as_effects(design.effects, self.weights) if design.effects else None
 
         self.controls = self._span(design.controls.values, [])
         self.control_names = tuple(design.controls.names[j] for j in self.controls.kept)
@@ -89,9 +88,9 @@ class Problem:
     def _check_regressors(self) -> None:
         names = self.design.endogenous.names
         if self.free_rows <= len(names):
-            used = len(self.y) - self.free_rows + len(names)
+            used = self.exogenous_rank + len(names)
             raise DataError(
-                f"The sample has {count(len(self.y), 'row')}, too few for "
+                f"The sample has {count(self.design.observations, 'row')}, too few for "
                 f"{count(used, 'parameter')} or more."
             )
         lost = [name for j, name in enumerate(names) if j not in self.x_basis.kept]
@@ -123,7 +122,7 @@ class Problem:
     @property
     def free_rows(self) -> int:
         """The dimension that is left for instruments."""
-        return len(self.y) - self.exogenous_rank
+        return self.design.observations - self.exogenous_rank
 
     def weight(self, values: Matrix) -> Matrix:
         """Multiply each row by the root of its weight."""
@@ -223,7 +222,7 @@ class Problem:
 
     @property
     def partitions(self) -> list[Ints]:
-        """`groups`, for an estimate that can leave out two kinds of cluster at once."""
+        """`groups`, for an estimate that can leave out several kinds of cluster at once."""
         return self.dependence.partitions() if self.revision > 1 else []
 
     def has_nested_instruments(self, groups: Ints | None) -> bool:
@@ -257,29 +256,32 @@ class Problem:
             bases = instruments.joined_to(bases)
         if groups is not None:
             return GroupLeverage(bases, groups)
-        return RowLeverage(sum((basis.leverage() for basis in bases), np.zeros(1)))
+        total = sum((basis.leverage() for basis in bases), np.zeros(1))
+        return RowLeverage(
+            total if self.design.frequency is None else total / self.design.frequency
+        )
+
+    @cached_property
+    def _all_effects(self) -> Effects | None:
+        """The effects, however they are spelled."""
+        if not self.design.categories:
+            return self.effects
+        return self.design.as_effects(self.design.all_effects)
+
+    @cached_property
+    def _nested_rank(self) -> int:
+        if self._all_effects is None:
+            return 0
+        return self._all_effects.nested_rank(list(self.dependence.clusters.values()))
 
     def effects_rank(self) -> int:
         """What the effects use up, however they are spelled. Those nested in a cluster are free."""
-        if not self.design.all_effects:
-            return 0
-        effects = self.effects
-        if effects is None or self.design.categories:
-            effects = Effects(list(self.design.all_effects.values()))
-        return effects.rank_outside(list(self.dependence.clusters.values()))
+        return 0 if self._all_effects is None else self._all_effects.rank - self._nested_rank
 
-    @cached_property
+    @property
     def lost_df(self) -> int:
         """What controls and effects use up, but for effects nested in a cluster."""
-        clusters = self.dependence.clusters.values()
-        nested = [
-            codes
-            for codes in self.design.all_effects.values()
-            if any(is_nested(codes, cluster) for cluster in clusters)
-        ]
-        if not nested:
-            return self.exogenous_rank
-        return self.exogenous_rank - Effects(nested).rank + 1  # the constant still counts
+        return self.exogenous_rank - self._nested_rank
 
     def are_many(self, parameters: int) -> bool:
         """Whether so many controls shrink the residuals enough to matter."""
@@ -303,7 +305,7 @@ class Problem:
     @cached_property
     def mean_leverage(self) -> RowLeverage:
         """The share of the rows that `lost_df` uses up, as every row's leverage."""
-        return RowLeverage(np.full(len(self.y), self.lost_df / len(self.y)))
+        return RowLeverage(np.full(len(self.y), self.lost_df / self.design.observations))
 
     @cached_property
     def _residual_leverage(self) -> Leverage:

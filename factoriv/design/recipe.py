@@ -21,7 +21,7 @@ from factoriv.design.terms import Atom, Term, label_of
 from factoriv.design.timeline import KnownTimes, Timeline, read_timeline
 from factoriv.design.values import Category, missing_in_any
 from factoriv.design.variables import Evaluator
-from factoriv.errors import DataError, listing
+from factoriv.errors import DataError, FactorIVError, listing
 from factoriv.formula.tokens import parse_python
 from factoriv.notes import warn_cautions
 from factoriv.numerics.arrays import Floats, Ints, representatives
@@ -47,6 +47,8 @@ class Recipe:
     unit: str = ""  # of those times
     overridden: tuple[str, ...] = ()  # transforms whose names the caller's own functions took
     old_transforms: bool = False  # whether it was fitted with `transforms_of_format_2`
+    slopes: tuple[tuple[Term, Term], ...] = ()  # an absorbed term, and what it has a slope on
+    fault: str = ""  # why there can be no prediction
 
     def predict(
         self,
@@ -56,6 +58,8 @@ class Recipe:
         scope: Mapping[str, object],
     ) -> pd.Series:
         """The regressors times `coefficients`, plus `effects`; NaN where an input is missing."""
+        if self.fault:
+            raise FactorIVError(self.fault)
         table = Table(data)
         table.load(self._columns(table))
         evaluator = Evaluator(
@@ -70,19 +74,25 @@ class Recipe:
         prediction = np.zeros(len(table))
         for term in self.absorbed:
             prediction += self._effect(term, evaluator, effects[label_of(term)])
-        for side in (controls, endogenous):
+        slopes = [Side([term], evaluator) for _, term in self.slopes]
+        for side in (controls, endogenous, *slopes):
             for _, mask in side.missing():
                 prediction[mask] = np.nan
 
         rows = np.flatnonzero(~np.isnan(prediction))
         if len(rows):
+            for (group, _), side in zip(self.slopes, slopes, strict=True):
+                variables = side.columns(rows)
+                for name, values in zip(variables.names, variables.values.T, strict=True):
+                    by_level = effects[f"{label_of(group)}[{name}]"]
+                    prediction[rows] += self._effect(group, evaluator, by_level)[rows] * values
             regressors = self._regressors(controls, endogenous, rows)
             lacking = set(coefficients).difference(*(columns.names for columns in regressors))
             if lacking:
                 raise DataError(f"The new data do not give {listing(lacking)}; check column types.")
             for columns in regressors:
-                slopes = [coefficients.get(name, 0.0) for name in columns.names]
-                prediction[rows] += columns.values @ np.array(slopes)
+                estimates = [coefficients.get(name, 0.0) for name in columns.names]
+                prediction[rows] += columns.values @ np.array(estimates)
         warn_cautions(table.cautions())
         return pd.Series(prediction, index=table.index)
 
@@ -105,7 +115,17 @@ class Recipe:
         return replace(self, borrowed=borrowed)
 
     def _atoms(self) -> list[Atom]:
-        return [atom for term in self.controls + self.endogenous + self.absorbed for atom in term]
+        sloped = [term for _, term in self.slopes]
+        terms = [*self.controls, *self.endogenous, *self.absorbed, *sloped]
+        return [atom for term in terms for atom in term]
+
+    def level_index(self, name: str) -> pd.Index:
+        """The levels of an absorbed effect, or of the one that a slope belongs to."""
+        owners = [term for term in self.absorbed if label_of(term) == name]
+        owners += [group for group, _ in self.slopes if name.startswith(f"{label_of(group)}[")]
+        labels = [atom.label for atom in owners[0]]
+        levels = pd.MultiIndex.from_tuples(self.effect_levels[label_of(owners[0])], names=labels)
+        return levels if len(labels) > 1 else levels.get_level_values(0)
 
     def _columns(self, table: Table) -> set[str]:
         """The columns that the regressors and the keys read."""
@@ -171,6 +191,7 @@ def recipe_of(plan: Plan, rows: Ints, effects: Mapping[str, Ints]) -> Recipe:
         for name, categories in plan.effects.items()
     }
     regressors = [*plan.controls.terms, *plan.endogenous.terms, *plan.absorbed]
+    regressors += [term for _, term in plan.slopes]
     words = set(re.findall(r"\w+", " ".join(atom.text for term in regressors for atom in term)))
     borrowed = {name: value for name, value in plan.evaluator.borrowed.items() if name in words}
     return Recipe(
@@ -187,4 +208,5 @@ def recipe_of(plan: Plan, rows: Ints, effects: Mapping[str, Ints]) -> Recipe:
         keys={"entity": timeline.entity_name or None, "time": timeline.time_name or None},
         times=timeline.time_labels if plan.evaluator.uses_time else None,
         unit=timeline.unit,
+        slopes=tuple(plan.slopes),
     )

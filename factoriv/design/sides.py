@@ -201,10 +201,15 @@ class Side:
         return code_terms(terms, values, self.evaluator, intercept)
 
     def cut(
-        self, rows: Ints, weights: Floats | None, intercept: bool = True, after: Sequence[Term] = ()
+        self,
+        rows: Ints,
+        weights: Floats | None,
+        within: Mask | None = None,
+        intercept: bool = True,
+        after: Sequence[Term] = (),
     ) -> Terms:
         """`columns`, together with the panel behind each ``factors(...)``."""
-        blocks = tuple(block.cut(rows, weights) for block in self._blocks)
+        blocks = tuple(block.cut(rows, weights, within) for block in self._blocks)
         return Terms(self.columns(rows, intercept, after), blocks)
 
 
@@ -246,12 +251,17 @@ class _FactorBlock:
             else:
                 yield from self.causes
 
-    def cut(self, rows: Ints, weights: Floats | None) -> Block:
-        """The block for the sample `rows`."""
+    def cut(self, rows: Ints, weights: Floats | None, within: Mask | None) -> Block:
+        """The block for the sample `rows`. Outside the subset, it takes only what lags read."""
         panel_rows = rows
         if any(atom.shifts for atom in self.atoms):  # lags come before any row is dropped
             order = np.argsort(self.evaluator.timeline.positions(), kind="stable")
-            panel_rows = order[self.observed[order]]
+            wanted = self.observed
+            if within is not None:
+                wanted = wanted & within
+                for lag in self.lags:
+                    wanted[lag.rows[:, rows]] = True
+            panel_rows = order[wanted[order]]
         place_in_panel = np.zeros(len(self.observed), dtype=int)
         place_in_panel[panel_rows] = np.arange(len(panel_rows))
         lags = tuple(
@@ -261,7 +271,7 @@ class _FactorBlock:
         return Block(
             label=self.call.label,
             options=dict(self.call.options),
-            panel=self.panel.cut(panel_rows, weights),
+            panel=self.panel.cut(panel_rows, weights, within),
             lags=lags,
             weights=None if weights is None else np.nan_to_num(weights[panel_rows]),
             has_holes=self.panel.has_holes,

@@ -7,6 +7,7 @@ from collections import ChainMap
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import cast
 
 import numpy as np
@@ -159,13 +160,18 @@ class Evaluator:
         """A lag, lead or difference inside Python code."""
         kind = ast.unparse(call.func)
         values = self._series(call.args[0], atom)
-        periods = ast.literal_eval(call.args[1]) if len(call.args) > 1 else 1
-        if not isinstance(periods, int) or len(call.args) > 2 or call.keywords:
+        periods = self._periods(call.args[1], atom) if len(call.args) > 1 else 1
+        if not isinstance(periods, Integral) or len(call.args) > 2 or call.keywords:
             raise self._error(f"Inside Python code, write {kind}(x) or {kind}(x, 2).", atom)
-        kind, periods = time_shift(kind, periods)
+        kind, periods = time_shift(kind, int(periods))
         if holds_numbers(values) or kind == "diff":
             return pd.Series(self.shift(as_floats(values), [(kind, periods)]))
         return values.reindex(self.earlier(periods)).reset_index(drop=True)
+
+    def _periods(self, node: ast.expr, atom: Atom) -> object:
+        """A shift's second argument, which may use the caller's variables."""
+        self._borrow_all(node, atom)
+        return bridge.evaluate(ast.unparse(node), self.namespace(), state={})
 
     def _run(self, tree: ast.AST, atom: Atom) -> dict[Hashable, pd.Series]:
         """Evaluate on the rows whose inputs are all there, so that no test reads NaN as False."""

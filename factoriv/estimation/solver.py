@@ -33,6 +33,8 @@ class Equation:
         """
         if self.problem.dependence.multiway:
             raise IdentificationError("the jackknife can leave out only one kind of cluster")
+        if self.problem.design.frequency is not None:
+            raise IdentificationError("the jackknife cannot leave out one copy of a repeated row")
         ridge = self.instrument.ridge
         basis = ridge or basis
         if basis is None:

@@ -134,6 +134,6 @@ def require_other_groups(problem: Problem, h: Floats, title: str) -> None:
         name = next(name for name, codes in clusters.items() if codes is problem.groups)
         text = (
             f"{title} leaves out one kind of cluster, {name}. If instruments and errors are also "
-            "shared within the other kind, it leans toward OLS."
+            "shared within another kind, it leans toward OLS."
         )
         problem.notes.append(Caution(Kind.BIAS, text, {"left_out": name}))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Integral
 
 from factoriv.errors import FormulaError, Span
 from factoriv.formula.dialects import translations
@@ -21,9 +22,11 @@ from factoriv.formula.spec import (
     Rest,
     Run,
     Shift,
+    Slopes,
     Spec,
     Sum,
     Summand,
+    added,
     walk,
 )
 from factoriv.formula.tokens import Token, tokenize, too_deep
@@ -60,16 +63,25 @@ class _Regressors:
     bracket: _Bracket | None
 
 
-def parse(formula: str, calls: Mapping[str, type]) -> Spec:
-    """Parse `formula`. `calls` maps each method's name to the dataclass of its options."""
+def parse(
+    formula: str,
+    calls: Mapping[str, type],
+    scope: Mapping[str, object] | None = None,
+    several_outcomes: bool = False,
+) -> Spec:
+    """Parse `formula`.
+
+    `calls` maps each method's name to the dataclass of its options, and `scope` has the caller's
+    variables, which may give the periods of a lag.
+    """
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string; got {type(formula).__name__}.")
     try:
-        return _Parser(formula, calls).model()
+        return _Parser(formula, calls, scope or {}).model(several_outcomes)
     except FormulaError as error:
         for ours in translations(formula) if len(formula) <= _LONGEST_TRANSLATED else ():
             with suppress(FormulaError):
-                _Parser(ours, calls).model()
+                _Parser(ours, calls, scope or {}).model(several_outcomes)
                 error.args = (f"{error}\nIn factoriv's spelling, this model is: {ours}",)
                 break
         raise
@@ -78,7 +90,9 @@ def parse(formula: str, calls: Mapping[str, type]) -> Spec:
 class _Parser:
     """Each rule of the grammar is a method, which takes its tokens and returns its node."""
 
-    def __init__(self, text: str, calls: Mapping[str, type]) -> None:
+    def __init__(self, text: str, calls: Mapping[str, type], scope: Mapping[str, object]) -> None:
+        self.scope = scope
+        self.is_after_bar = False
         self.text = text
         self.calls = calls
         self.stream = tokenize(text, [*calls, *SHIFTS])
@@ -122,17 +136,19 @@ class _Parser:
         if self.depth > MAX_NESTING:
             raise too_deep(self.text, span)
 
-    def model(self) -> Spec:
+    def model(self, several_outcomes: bool) -> Spec:
         """The whole formula."""
         left = self.sum()
         self.expect("~", "'~' after the outcome, as in y ~ w + [x ~ z]")
         right = self.sum()
-        absorbed = self.sum() if self.accept("|") else Sum()
+        self.is_after_bar = self.accept("|") is not None
+        absorbed = self.sum() if self.is_after_bar else Sum()
         if self.next.kind == "~":
             raise self.error("Put the first stage in a bracket, as in y ~ w + [x ~ z].")
         self.expect("end", "'+' or the end of the formula")
-        if len(left.items) > 1 or not left.items[0].adds:
-            raise self.error("The outcome must be one term; write I(a + b) for a sum.", left.span)
+        if not several_outcomes and (len(left.items) > 1 or not left.items[0].adds):
+            message = "The outcome must be one term; write I(a + b) for a sum, or use fiv.each."
+            raise self.error(message, left.span)
 
         regressors = self.sort_regressors(right)
         bracket = regressors.bracket
@@ -142,7 +158,7 @@ class _Parser:
         method = self.method(bracket.instruments) if bracket else Call("ols", Sum())
         return Spec(
             text=self.text,
-            outcome=left.items[0].node,
+            outcome=left if several_outcomes else left.items[0].node,
             controls=regressors.controls,
             intercept=regressors.intercept,
             endogenous=endogenous,
@@ -205,12 +221,26 @@ class _Parser:
         sign = self.accept("+", "-")
         while True:
             adds = sign is None or sign.kind == "+"
-            items.append(Summand(adds, self.product(level=0)))
+            items.append(Summand(adds, self.with_slopes(self.product(level=0))))
             sign = self.accept("+", "-")
             if sign is None:
                 break
         self.depth -= 1
         return Sum(tuple(items), span=(start, self.end))
+
+    def with_slopes(self, groups: Node) -> Node:
+        """After the bar, the rest of ``state[year]`` or ``state[year, income]``."""
+        if not self.is_after_bar or not self.accept("["):
+            return groups
+        if self.next.kind == "[":
+            raise self.error("A slope comes with its effect: write one bracket, as in state[year].")
+        self.is_after_bar = False
+        terms = [self.sum()]
+        while self.accept(","):
+            terms.append(self.sum())
+        self.is_after_bar = True
+        self.expect("]", "']' to close the slopes")
+        return Slopes(groups, added(*terms), span=(groups.span[0], self.end))
 
     def product(self, level: int) -> Node:
         """Operands joined by the operators of one level of `_PRECEDENCE`."""
@@ -285,8 +315,20 @@ class _Parser:
         return _Bracket(endogenous, instruments, span=(opening.span[0], self.end))
 
     def integer(self) -> int:
-        """A whole number, perhaps negative."""
+        """A whole number or the caller's variable, perhaps negative."""
         sign = -1 if self.accept("-") else 1
+        if variable := self.accept("name"):
+            value = self.scope.get(variable.text)
+            if (
+                not isinstance(value, Integral)
+                or isinstance(value, bool)
+                or abs(int(value)) > MAX_LAG
+            ):
+                message = (
+                    f"Expected a whole number up to {MAX_LAG:,}, or a variable that holds one."
+                )
+                raise self.error(message, variable.span)
+            return sign * int(value)
         token = self.expect("number", "a whole number")
         if not token.text.isdigit() or float(token.text) > MAX_LAG:
             raise self.error(f"Expected a whole number up to the limit of {MAX_LAG:,}.", token.span)

@@ -96,6 +96,14 @@ class Shift(Node):
 
 
 @dataclass(frozen=True)
+class Slopes(Node):
+    """``state[year]`` after the bar: an effect, and a slope on `terms` in each of its levels."""
+
+    groups: Node
+    terms: Node
+
+
+@dataclass(frozen=True)
 class Call(Node):
     """``factors(...)``, or a method that wraps the instrument side."""
 
@@ -145,5 +153,8 @@ def walk(node: Node) -> Iterator[Node]:
         case Product(operands=operands):
             for operand in operands:
                 yield from walk(operand)
+        case Slopes(groups, terms):
+            yield from walk(groups)
+            yield from walk(terms)
         case Power(base=inner) | Shift(terms=inner) | Call(terms=inner):
             yield from walk(inner)

@@ -41,7 +41,7 @@ def has_cluster_sums(fit: Fit, scheme: Scheme, studentize: bool) -> bool:
         return False
     if not method.takes_columns_as_given or not isinstance(instruments, Basis):
         return False
-    if scheme.name not in ("wild", "cluster"):
+    if scheme.name not in ("wild", "cluster") or fit.problems[0].design.slopes:
         return False
     if (scheme.name == "wild" or studentize) and type(fit.covariance) is not Clustered:
         return False

@@ -30,7 +30,7 @@ class Draws:
     errors: Floats | None = None  # the analytic errors that the pivots go with
     null_pivots: dict[int, Floats] = field(default_factory=dict)  # under "this one is zero"
 
-    def _interval_draws(self, params: Floats) -> Floats:
+    def interval_draws(self, params: Floats) -> Floats:
         """The values whose quantiles are the interval's ends."""
         if self.pivots is None or self.errors is None:
             return self.values
@@ -47,7 +47,7 @@ class Draws:
     def bounds(self, params: Floats, alpha: float) -> Floats:
         """Equal-tailed intervals, a row per coefficient."""
         bounds = np.full((len(params), 2), np.nan)
-        for term, column in enumerate(self._interval_draws(params).T):
+        for term, column in enumerate(self.interval_draws(params).T):
             seen = column[~np.isnan(column)]
             if len(seen) > 1:
                 bounds[term] = np.quantile(seen, [alpha / 2, 1 - alpha / 2])
@@ -55,12 +55,16 @@ class Draws:
 
     def pvalues(self, params: Floats) -> Floats:
         """Equal-tailed, so they agree with `bounds`, except where the null itself was simulated."""
-        values = self._interval_draws(params).copy()
+        values = self.interval_draws(params).copy()
         for term, pivots in self.null_pivots.items():
             values[:, term] = params[term] - pivots * np.asarray(self.errors)[term]
         tail = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
         seen = (~np.isnan(values)).sum(axis=0)
         return np.where(seen > 1, np.minimum(2 * (tail + 1) / (seen + 1), 1.0), np.nan)
+
+    def least_pvalues(self) -> Floats:
+        """What `pvalues` gives where no draw is beyond zero."""
+        return 2 / (np.count_nonzero(~np.isnan(self.values), axis=0) + 1)
 
     def describe(self) -> str:
         """The summary's line on the covariance."""

@@ -47,6 +47,7 @@ class FitRequest:
     cov_kwds: Mapping[str, object] | None
     small: bool
     estimator_options: Mapping[str, object] = field(default_factory=dict)
+    cluster: object = None
 
     def for_equation(self, method: Method) -> FitOptions:
         """The options for one equation under `method`."""
@@ -74,6 +75,14 @@ class FitRequest:
         keywords = {} if self.cov_kwds is None else self.cov_kwds
         if not isinstance(keywords, Mapping):
             raise FactorIVError('cov_kwds must be a mapping, such as {"groups": "firm"}.')
+        if self.cluster is not None:
+            if name == "robust":  # the default
+                name = spelled = "cluster"
+            if "groups" in keywords:
+                raise FactorIVError("Give the clusters once: as cluster, or in cov_kwds.")
+            if "groups" not in COVARIANCES[name].keywords():
+                raise FactorIVError(f"cluster has no effect with cov_type={spelled!r}. Remove one.")
+            keywords = {**keywords, "groups": self.cluster}
 
         known = COVARIANCES[name].keywords()
         for key in keywords:
@@ -101,7 +110,7 @@ class FitRequest:
             takers = [other for other, kind in ESTIMATORS.items() if key in rules_of(kind)]
             if takers:
                 raise FactorIVError(f"{key} has no effect without estimator={_either(takers)}.")
-            known = ["estimator", "cov_type", "cov_kwds", "small", *rules]
+            known = ["estimator", "cov_type", "cov_kwds", "cluster", "small", *rules]
             raise TypeError(f"fit() has no argument '{key}'.{suggest(key, known)}")
         return {key: rules[key].check(key, value) for key, value in self.estimator_options.items()}
 

@@ -76,10 +76,10 @@ def difference_in_j(fit: Fit, suspect: Sequence[str]) -> HypothesisTest:
     name = "Difference in J"
     null = f"{listing(suspect)} valid, given the other instruments"
     instrument = fit.equations[0].instrument
-    if instrument.underlying is None:
+    if instrument.underlying is None or instrument.underlying_columns is None:
         return HypothesisTest(name, null, reason=instrument.why_no_tests)
     problem = fit.problems[0]
-    is_suspect = _named(suspect, instrument.underlying_columns, problem)
+    is_suspect = _named(suspect, instrument.underlying_columns.names, problem)
     reason = fit.covariance.why_untestable([problem], [instrument.underlying])
     if reason:
         return HypothesisTest(name, null, reason=reason)

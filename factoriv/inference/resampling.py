@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from factoriv.covariances.base import Covariance
-from factoriv.design.arrays import Design
+from factoriv.design.arrays import REPEAT_ROWS, Design
 from factoriv.design.dependence import Dependence
 from factoriv.errors import FactorIVError, choose, count
 from factoriv.numerics.arrays import Ints, recode
@@ -96,8 +96,11 @@ def choose_scheme(
     name = choose("scheme", scheme, get_args(SchemeName))
     if covariance.dependence.multiway:
         raise FactorIVError(
-            "No scheme follows two-way clustering. Refit with one cluster variable."
+            "No scheme follows two-way or multi-way clustering. Refit with one cluster variable."
         )
+    by_cluster = covariance.dependence.is_clustered and name in ("auto", "cluster", "wild")
+    if design.frequency is not None and not by_cluster:
+        raise FactorIVError(f"With frequency=, only whole clusters can be resampled. {REPEAT_ROWS}")
     if name == "auto":
         name = covariance.bootstrap_scheme
         if name == "pairs" and whole_entities:

@@ -19,7 +19,7 @@ def specification_test(fit: Fit, reps: int, seed: int) -> HypothesisTest:
     dependence = fit.covariance.dependence
     kernel = instrument.kernel
     if kernel is None or dependence.multiway:
-        reason = "its wild bootstrap cannot follow two-way clustering"
+        reason = "its wild bootstrap cannot follow multi-way clustering"
         return HypothesisTest(NAME, _NULL, reason=reason)
 
     def statistics(errors: Floats) -> Floats:
@@ -46,10 +46,13 @@ def specification_test(fit: Fit, reps: int, seed: int) -> HypothesisTest:
             advance(size)
     observed, *copies = values
     as_large = sum(copy >= observed for copy in copies)
+    source = f"{reps} wild-bootstrap replicates"
+    if not as_large:
+        source += ", which can give no smaller p"
     return HypothesisTest(
         NAME,
         _NULL,
         statistic=observed,
         pvalue=(1 + as_large) / (1 + reps),
-        distribution=f"{reps} wild-bootstrap replicates",
+        distribution=source,
     )

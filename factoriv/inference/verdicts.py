@@ -88,7 +88,7 @@ def _many_instrument_bias(fit: Fit) -> list[Note]:
     errors = fit.estimate.residuals[0]
     scores = (x - noise) * errors[:, None]
     spread = np.sqrt(problem.dependence.sum_squares(scores))
-    design_effect = spread**2 / np.sum(scores**2, axis=0)
+    design_effect = spread**2 / np.sum(problem.dependence.per_observation(scores) ** 2, axis=0)
     mean = excess * design_effect * (noise.T @ errors) / (problem.free_rows - basis.rank)
     bias = float(np.max(np.abs(mean) / spread))
     if not bias > _LARGE_BIAS:
@@ -98,7 +98,8 @@ def _many_instrument_bias(fit: Fit) -> list[Note]:
         f"about {bias:.1f} standard errors."
     )
     dependence = problem.dependence
-    if not dependence.multiway and not problem.has_nested_instruments(dependence.groups()):
+    can_leave_out = not dependence.multiway and dependence.frequency is None
+    if can_leave_out and not problem.has_nested_instruments(dependence.groups()):
         text += " estimator='hful' does not."
     return [Note(Kind.BIAS, text, {"bias": bias})]
 

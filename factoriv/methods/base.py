@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
+from factoriv.design.arrays import Columns
 from factoriv.design.problem import Problem
 from factoriv.design.timeline import Timeline
 from factoriv.errors import IdentificationError, count
@@ -64,7 +65,7 @@ class Instrument:
     underlying: Span | None = None
     underlying_name: str = ""
     why_no_tests: str = ""
-    underlying_columns: tuple[str, ...] = ()  # the names of the columns behind `underlying`
+    underlying_columns: Columns | None = None  # the columns behind `underlying`
     ridge: Basis | None = None  # shrunken directions Q, for which QQ' stands in for a projection
     bias: Floats | None = None  # to subtract from the endogenous coefficients
     fitted: Floats | None = None  # values that stand in for the regressors, for a plug-in

@@ -46,7 +46,7 @@ class Candidates:
         side = InstrumentSide(problem, fixed, needed=problem.terms)
         self.problem = problem
         self.choices = side.choices
-        self._given_names = side.columns.names
+        self._given = side.columns
         self.terms = problem.terms
         self.rows = problem.nobs
         if problem.revision > 1 and problem.are_many(problem.exogenous_rank):
@@ -130,7 +130,7 @@ class Candidates:
             self.choices,
             underlying=self.basis,
             underlying_name=f"all {self.size} instruments",
-            underlying_columns=self._given_names,
+            underlying_columns=self._given,
         )
 
 

@@ -71,4 +71,4 @@ def use_directly(problem: Problem, columns: Columns, choices: Choices) -> Instru
     else:
         names = listing(dict.fromkeys(map(term_of, columns.names)), 4)
     choices.facts["Instruments"] = f"{basis.rank:,} ({names})"
-    return Instrument(basis, choices, underlying=basis, underlying_columns=columns.names)
+    return Instrument(basis, choices, underlying=basis, underlying_columns=columns)

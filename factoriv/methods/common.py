@@ -14,7 +14,6 @@ from factoriv.methods.base import Choices, Detail, Instrument, Tuning, require_e
 from factoriv.methods.classical import use_directly
 from factoriv.methods.factor_count import FactorCount, FactorFit, Spectrum
 from factoriv.notes import Caution, Kind, Note
-from factoriv.numerics.absorb import Effects
 from factoriv.numerics.arrays import Floats, centre
 from factoriv.numerics.components import fix_signs, leading_eigenpairs
 from factoriv.numerics.criteria import factor_criteria
@@ -62,6 +61,10 @@ class CommonComponents(FactorCount):
     def build(self, problem: Problem, fixed: Tuning) -> Instrument:
         """Extract the regressors' factors, then form their common component and its bias."""
         design = problem.design
+        if design.slopes:
+            raise IdentificationError(
+                "common() takes no absorbed slopes: its bias correction does not allow for them."
+            )
         entities, periods = _balanced_shape(design.timeline)
         weights = _entity_weights(problem, periods)
         x = _demeaned(problem)
@@ -188,7 +191,7 @@ def _demeaned(problem: Problem) -> Floats:
     design = problem.design
     x = design.endogenous.values
     if design.all_effects:
-        return Effects(list(design.all_effects.values()), problem.weights).sweep(x)
+        return design.as_effects(design.all_effects, problem.weights).sweep(x)
     if design.has_constant or (problem.revision > 1 and problem.has_constant):
         return centre(x, problem.weights)
     return x

@@ -116,7 +116,7 @@ class SufficientInstruments(FactorOptions):
             basis,
             side.choices,
             underlying=linear,
-            underlying_columns=side.columns.names,
+            underlying_columns=side.columns,
             underlying_name=f"the {count(linear.rank, 'factor')}, taken linearly",
             fitted=problem.weight(fitted) if self.plugin else None,
         )

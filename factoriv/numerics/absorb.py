@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,17 +25,36 @@ from factoriv.numerics.schur import SchurSystem
 
 MAX_DUMMIES = 5_000  # levels up to which exact algebra on the effects is always quick
 _TOLERANCE = 1e-13
+_ROUNDING = 1e-11  # of a slope's variable, as a share of its size
 _PASSES = 2  # the second removes what the rounding of the normal equations left
 
 
-class Effects:
-    """One or more sets of fixed effects, under row weights."""
+class _Set(NamedTuple):
+    """A column for each level of one effect: its dummies, or a slope. ``D'WD = I``."""
 
-    def __init__(self, codings: Sequence[Ints], weights: Floats | None = None) -> None:
+    effect: int
+    columns: Matrix
+    # By level, the columns as combinations of a constant and the effect's slope variables.
+    recipe: Floats
+
+
+class Effects:
+    """One or more sets of fixed effects, under row weights.
+
+    Each of `slopes` is an effect's position, and a variable with a coefficient in each level.
+    """
+
+    def __init__(
+        self,
+        codings: Sequence[Ints],
+        weights: Floats | None = None,
+        slopes: Sequence[tuple[int, Floats]] = (),
+    ) -> None:
         self.codings = list(codings)
         self.weights = weights
+        self.slopes = list(slopes)
         self.sizes = [int(codes.max()) + 1 for codes in codings]
-        self.levels = sum(self.sizes)
+        self.levels = sum(self.sizes) + sum(self.sizes[effect] for effect, _ in slopes)
         self._first = int(np.argmax(self.sizes))
 
     @property
@@ -53,30 +73,45 @@ class Effects:
         return self.other_levels <= MAX_DUMMIES and self.levels * self.other_levels <= MAX_CELLS
 
     @cached_property
-    def _lengths(self) -> list[Floats]:
-        """Those of each set's weighted dummies."""
-        return [np.sqrt(np.bincount(codes, self.weights)) for codes in self.codings]
+    def _sets(self) -> list[_Set]:
+        """The largest effect's dummies come first."""
+        order = sorted(range(len(self.codings)), key=lambda effect: effect != self._first)
+        return [one for effect in order for one in self._orthonormal_sets(effect)]
 
-    @cached_property
-    def _unit_dummies(self) -> list[Matrix]:
-        """Each set's dummies D, scaled so that ``D'WD = I``."""
-        pairs = zip(self.codings, self._lengths, strict=True)
-        return [indicators(codes, (1 / lengths)[codes]) for codes, lengths in pairs]
+    def _orthonormal_sets(self, effect: int) -> list[_Set]:
+        """Gram-Schmidt in every level at once. Where a variable adds nothing, its column is 0."""
+        codes = self.codings[effect]
+        variables = [values for owner, values in self.slopes if owner == effect]
+        identity = np.eye(1 + len(variables))
 
-    @property
-    def _others(self) -> list[Matrix]:
-        return self._unit_dummies[: self._first] + self._unit_dummies[self._first + 1 :]
+        def sums(values: Floats) -> Floats:
+            return np.bincount(codes, scale_rows(values, self.weights))
+
+        scale = 1 / np.sqrt(np.bincount(codes, self.weights))
+        sets = [_Set(effect, indicators(codes, scale[codes]), np.outer(scale, identity[0]))]
+        for position, values in enumerate(variables, 1):
+            recipe = np.tile(identity[position], (len(scale), 1))
+            floor = _ROUNDING**2 * sums(values**2)
+            for earlier in 2 * sets:  # the second pass removes the rounding error of the first
+                along = sums(earlier.columns.data * values)
+                values = values - along[codes] * earlier.columns.data
+                recipe -= along[:, None] * earlier.recipe
+            squares = sums(values**2)
+            scale = 1 / np.sqrt(np.where(squares > floor, squares, np.inf))
+            columns = indicators(codes, values * scale[codes])
+            sets.append(_Set(effect, columns, recipe * scale[:, None]))
+        return sets
 
     @cached_property
     def _other_dummies(self) -> Matrix:
-        return side_by_side(self._others)
+        return side_by_side([one.columns for one in self._sets[1:]])
 
     @cached_property
     def _system(self) -> SchurSystem:
         weighted = scale_rows(self._other_dummies, self.weights)
         return SchurSystem(
             gram=self._other_dummies.T.tocsr() @ weighted,
-            overlap=self._unit_dummies[self._first].T.tocsr() @ weighted,
+            overlap=self._sets[0].columns.T.tocsr() @ weighted,
         )
 
     def sweep(self, values: Floats) -> Floats:
@@ -108,7 +143,7 @@ class Effects:
 
     def _demean(self, values: Floats) -> Floats:
         """Apply M, in place."""
-        dummies = self._unit_dummies[self._first]
+        dummies = self._sets[0].columns
         values -= dummies @ (dummies.T @ scale_rows(values, self.weights))
         return values
 
@@ -116,65 +151,65 @@ class Effects:
     def weighted_dummies(self) -> Matrix:
         """All the dummies, times the root of the weights."""
         root = None if self.weights is None else np.sqrt(self.weights)
-        return scale_rows(side_by_side(self._unit_dummies), root)
+        return scale_rows(side_by_side([one.columns for one in self._sets]), root)
 
     @cached_property
     def bases(self) -> list[Basis]:
         """Orthonormal dummies for the largest set, and then for what any others add to it."""
-        start = sum(self.sizes[: self._first])
-        return bases_of_dummies(self.weighted_dummies, start + np.arange(max(self.sizes)))
+        return bases_of_dummies(self.weighted_dummies, np.arange(max(self.sizes)))
 
     @cached_property
     def rank(self) -> int:
         """Parameters that the effects use up.
 
-        Exact for two sets, and for more up to `MAX_DUMMIES` levels. Past that it is the pairwise
+        Exact for two sets, and for more, or with slopes, up to `MAX_DUMMIES` levels.
+        Past that it is the pairwise
         bound of Correia's reghdfe, which can only overstate.
         """
-        if len(self.codings) > 2 and self.levels <= MAX_DUMMIES:
+        if (len(self.codings) > 2 or self.slopes) and self.levels <= MAX_DUMMIES:
             return sum(basis.rank for basis in self.bases)
         # Each later set repeats one parameter per group that it forms with an earlier set.
         redundant = sum(
             max(_connected_groups(earlier, codes) for earlier in self.codings[:later])
             for later, codes in enumerate(self.codings[1:], 1)
         )
+        if self.slopes:
+            redundant += sum(int(np.sum(~one.recipe.any(axis=1))) for one in self._sets)
         return self.levels - redundant
 
-    def rank_outside(self, clusters: Sequence[Ints]) -> int:
-        """The rank, less effects nested in a cluster, which cost its errors no freedom."""
+    def nested_rank(self, clusters: Sequence[Ints]) -> int:
+        """What the effects nested in a cluster use up, which costs its errors no freedom."""
         nested = [
-            codes
-            for codes in self.codings
+            effect
+            for effect, codes in enumerate(self.codings)
             if any(is_nested(codes, cluster) for cluster in clusters)
         ]
         if not nested:
-            return self.rank
-        return self.rank - Effects(nested).rank + 1  # the constant still counts
+            return 0
+        slopes = [(nested.index(own), values) for own, values in self.slopes if own in nested]
+        inside = Effects([self.codings[effect] for effect in nested], slopes=slopes)
+        return inside.rank - 1  # the constant still counts
 
     def values(self, total: Floats) -> list[Floats]:
-        """Split each row's summed effects into one value per level.
+        """Split each row's summed effects into a value per level: the effects, then the slopes.
 
-        Only the sums are determined. Each set but the largest gets a mean of zero over the rows.
+        Only the sums are determined. Each effect but the largest gets a mean of zero over the rows.
         """
-        left = total.copy()
-        values = []
-        if self.other_levels:
-            solution = self._regress(total[:, None])[1][:, 0]
-            others = [at for at in range(len(self.sizes)) if at != self._first]
-            cuts = np.cumsum([self.sizes[at] for at in others])[:-1]
-            for at, part in zip(others, np.split(solution, cuts), strict=True):
-                effect = part / self._lengths[at]
-                effect -= np.average(effect, weights=self._lengths[at] ** 2)
-                left -= effect[self.codings[at]]
-                values.append(effect)
-        sums = np.bincount(self.largest, scale_rows(left, self.weights))
-        values.insert(self._first, sums / self._lengths[self._first] ** 2)
-        return values
+        solution = self._regress(total[:, None])[1][:, 0]
+        left = total - self._other_dummies @ solution if self.other_levels else total
+        on_first = self._sets[0].columns.T @ scale_rows(left, self.weights)
+        cuts = np.cumsum([len(one.recipe) for one in self._sets])[:-1]
+        by_effect: dict[int, Floats] = {}  # level, variable
+        for one, part in zip(self._sets, np.split(np.r_[on_first, solution], cuts), strict=True):
+            by_effect[one.effect] = by_effect.get(one.effect, 0.0) + part[:, None] * one.recipe
 
-    def singletons(self) -> int:
-        """The number of rows that are alone in a level of some set."""
-        alone = [np.bincount(codes)[codes] == 1 for codes in self.codings]
-        return int(np.any(alone, axis=0).sum())
+        levels = [by_effect[effect][:, 0] for effect in range(len(self.codings))]
+        for effect, codes in enumerate(self.codings):
+            mean = np.average(levels[effect][codes], weights=self.weights)
+            levels[effect] -= mean
+            levels[self._first] += mean
+        slopes = {effect: iter(found[:, 1:].T) for effect, found in by_effect.items()}
+        return levels + [next(slopes[effect]) for effect, _ in self.slopes]
 
 
 def _connected_groups(first: Ints, second: Ints) -> int:
@@ -195,13 +230,18 @@ def _connected_groups(first: Ints, second: Ints) -> int:
     return groups
 
 
-def singleton_rows(codings: Sequence[Ints], rows: int) -> Mask:
-    """The rows that are alone in a level of some set, or become so once those are set aside."""
+def singleton_rows(codings: Sequence[Ints], rows: int, repeated: Mask | None = None) -> Mask:
+    """The rows that are alone in a level of some set, or become so once those are set aside.
+
+    One that is `repeated` has its copies for company.
+    """
     alone = np.zeros(rows, dtype=bool)
     while True:
         before = np.count_nonzero(alone)
         for codes in codings:
             alone |= np.bincount(codes, ~alone)[codes] == 1
+            if repeated is not None:
+                alone &= ~repeated
         if np.count_nonzero(alone) == before:
             return alone
 

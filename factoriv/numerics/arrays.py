@@ -1,6 +1,7 @@
 """The few operations that must treat dense and sparse matrices alike."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,13 @@ def combine(codings: Sequence[Ints]) -> Ints:
     for other in codings[1:]:
         codes = recode(codes * (int(other.max()) + 1) + other)
     return codes
+
+
+def inclusion_exclusion(codings: Sequence[Ints]) -> Iterator[tuple[int, Ints]]:
+    """Signed groupings, whose sums count once each pair of rows that shares any of `codings`."""
+    for size in range(1, len(codings) + 1):
+        for chosen in combinations(codings, size):
+            yield (1 if size % 2 else -1), (chosen[0] if size == 1 else combine(chosen))
 
 
 def representatives(codes: Ints) -> Ints:

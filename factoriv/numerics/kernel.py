@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from factoriv.numerics.arrays import Floats, Ints, combine
+from factoriv.numerics.arrays import Floats, Ints, combine, inclusion_exclusion
 from factoriv.numerics.leverage import SMALL_GROUP, groups_by_size
 from factoriv.progress import progress
 from factoriv.threads import in_threads
@@ -92,7 +92,7 @@ def kernel_sums_between(
     bandwidths: int = 1,
     one_sided: bool = False,
 ) -> list[Floats]:
-    """`kernel_sums` over the rows that share no group with i, in up to two `partitions`.
+    """`kernel_sums` over the rows that share no group with i, in any of `partitions`.
 
     There is a result for each of `bandwidths`: 1, 1/2, and so on. With `one_sided` a pair may count
     twice for one of its rows and not for the other, which halves the work for a quadratic form.
@@ -100,9 +100,8 @@ def kernel_sums_between(
     found = _at_bandwidths(points, values, bandwidths, one_sided)
     for halvings, sums in enumerate(found if partitions else []):
         scaled = points * 2**halvings
-        own = np.sum([kernel_sums_within(scaled, values, codes) for codes in partitions], axis=0)
-        if len(partitions) == 2:  # pairs that share both groups were counted twice
-            own -= kernel_sums_within(scaled, values, combine(partitions))
+        parts = inclusion_exclusion(partitions)
+        own = np.sum([sign * kernel_sums_within(scaled, values, by) for sign, by in parts], axis=0)
         # Where a row has no neighbour in another group, only the error of the sums would be left.
         sums -= own
         sums[np.abs(sums) <= 100 * ACCURACY * np.abs(own)] = 0.0

@@ -1,20 +1,15 @@
-"""Run a linear fit: for the first time, again from saved inputs, or as an auxiliary regression."""
+"""Run a linear fit: for the first time, or again from saved inputs."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from factoriv.design.arrays import Columns, Terms
-from factoriv.errors import FactorIVError, listing
 from factoriv.estimators.base import LinearEstimator
 from factoriv.inference.fitting import Fit, Procedure
-from factoriv.inference.reduced_form import ReducedForm
-from factoriv.notes import Kind, Note
-from factoriv.numerics.absorb import Effects
-from factoriv.numerics.arrays import Floats, side_by_side
+from factoriv.numerics.arrays import Floats
 from factoriv.pipeline.linear_record import linear_record
-from factoriv.pipeline.record import SINGLE, Fitted, Inputs, Record
+from factoriv.pipeline.record import SINGLE, Fitted, Inputs
 
 
 def fit_of(inputs: Inputs) -> Fit:
@@ -52,45 +47,5 @@ def absorbed_effects(
     total = design.outcome.values[:, 0] - inputs.residuals[equation]
     for columns in (design.endogenous, design.controls):
         total -= columns.values @ np.array([coefficients.get(name, 0.0) for name in columns.names])
-    values = Effects(list(design.effects.values())).values(total)
-    return dict(zip(design.effects, values, strict=True))
-
-
-def control_function(inputs: Inputs, record: Record) -> Fitted:
-    """OLS of y on the regressors and the first-stage residuals, on the fit's own rows."""
-    fit = fit_of(inputs)
-    try:
-        reduced = ReducedForm(fit)
-    except FactorIVError as error:
-        raise FactorIVError(f"There is no control function, because {error}.") from None
-    problem = reduced.problem
-    x = problem.design.endogenous
-    controls = problem.design.controls.pick(problem.controls.kept)
-    residuals = problem.unweight(reduced.span.residual(problem.x))
-    added = tuple(f"residual({name})" for name in x.names)
-    regressors = Columns(
-        side_by_side([controls.values, x.values, residuals]),
-        controls.names + x.names + added,
-        controls.dummies,
-    )
-
-    sample = {"Observations": record.facts["Observations"], "Added": listing(added)}
-    fitted = fit_linear(_least_squares(inputs, regressors), record.formulas, sample)
-    note = Note(Kind.ERRORS, "These errors hold only if the added coefficients are zero.")
-    return replace(fitted, record=fitted.record.with_notes([note]))
-
-
-def _least_squares(inputs: Inputs, regressors: Columns) -> Inputs:
-    """The inputs of OLS on other regressors, with the same rows, effects and covariance."""
-    nothing = Columns(inputs.designs[0].endogenous.values[:, :0], ())
-    design = replace(
-        inputs.designs[0], controls=regressors, endogenous=nothing, instruments=Terms(nothing)
-    )
-    options = inputs.options
-    cov_type = "nonrobust" if options.covariance().needs_bekker_meat else options.cov_type
-    return Inputs(
-        designs=(design,),
-        method_options=(("ols", {}),),
-        options=replace(options, estimator="ols", estimator_options={}, cov_type=cov_type),
-        index=inputs.index,
-    )
+    values = design.as_effects(design.effects, design.weights).values(total)
+    return dict(zip([*design.effects, *design.slopes], values, strict=True))

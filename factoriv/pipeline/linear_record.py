@@ -69,7 +69,7 @@ def linear_record(
         names=tuple(names[at] for at in order),
         equations=tuple(np.repeat(list(formulas), fit.sizes).tolist()),
         endogenous=tuple(name for part in parts for name in part.endogenous),
-        absorbed=tuple(dict.fromkeys(name for design in designs for name in design.effects)),
+        absorbed=tuple(dict.fromkeys(name for d in designs for name in (*d.effects, *d.slopes))),
         conditional=fit.equations[0].instrument.kernel is not None,
         params=fit.estimate.params[order],
         cov=cov[np.ix_(order, order)],
@@ -117,7 +117,7 @@ def _part(fit: Fit, at: int, equation: str) -> _Part:
         facts["Endogenous"] = listing(design.endogenous.names)
     if design.effects:
         levels = [f"{name} ({codes.max() + 1:,} levels)" for name, codes in design.effects.items()]
-        facts["Absorbed"] = ", ".join(levels)
+        facts["Absorbed"] = ", ".join([*levels, *design.slopes])
     facts |= instrument.choices.facts
     details = dict(instrument.choices.details)
     if instrument.bias is not None:
@@ -146,7 +146,7 @@ def _part(fit: Fit, at: int, equation: str) -> _Part:
 def _goodness_of_fit(problem: Problem, residuals: Floats, df_resid: int) -> dict[str, float]:
     """R-squared is centred if the controls span a constant, as a full set of dummies does."""
     y = problem.design.outcome.values
-    total_df = len(y)
+    total_df = problem.design.observations
     if problem.has_constant:
         y = centre(y, problem.weights)
         total_df -= 1
@@ -189,7 +189,7 @@ def _inference_notes(fit: Fit) -> list[Note]:
     for problem, residuals in zip(fit.problems, fit.estimate.residuals, strict=True):
         if problem.has_many_controls and not (covariance.applies_factor or fit.estimate.rescaled):
             notes.append(_many_controls(problem))
-        alone = problem.effects.singletons() if problem.effects else 0
+        alone = int(problem.design.singletons(problem.design.effects).sum())
         if alone:
             text = f"{count(alone, 'singleton row')} kept; each is fitted by its own effect."
             notes.append(Note(Kind.SAMPLE, text, {"rows": alone}))

@@ -56,14 +56,18 @@ def free_direction(design: Design, estimated: Collection[str]) -> Solution | Non
     """
     names = design.controls.names
     dropped = [name in design.controls.dummies and name not in estimated for name in names]
-    if len(design.effects) < 2 and not any(dropped):
+    if len(design.effects) < 2 and not design.slopes and not any(dropped):
         return None
     rng = np.random.default_rng(0)
     slopes = np.where(dropped, rng.standard_normal(len(names)), 0.0)
     effects = {name: rng.standard_normal(codes.max() + 1) for name, codes in design.effects.items()}
-    shift = np.zeros(design.nobs)
+    shift = np.zeros(len(design.rows))
     for name, codes in design.effects.items():
         shift += effects[name][codes]
+    for name, slope in design.slopes.items():
+        codes = design.effects[slope.effect]
+        effects[name] = rng.standard_normal(codes.max() + 1) / (slope.values.std() or 1.0)
+        shift += effects[name][codes] * slope.values
 
     # Undo the change with the controls that were kept, and then with the effects.
     problem = Problem(design, Dependence(design.nobs))

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from factoriv.covariances import COVARIANCES
-from factoriv.design.build import Plan, Sample, Source, select_sample
+from factoriv.design.arrays import REPEAT_ROWS
+from factoriv.design.build import Plan, Sample, select_sample
 from factoriv.design.doubts import doubts, refuse_absorbing_everything
 from factoriv.design.recipe import recipe_of
-from factoriv.errors import count, listing
+from factoriv.design.source import Source
+from factoriv.errors import DataError, FactorIVError, count, listing
 from factoriv.estimators.base import LinearEstimator
 from factoriv.formula.spec import Node, Rest, Spec
 from factoriv.inference.fit_options import FitOptions, FitRequest
@@ -46,7 +48,8 @@ class PlannedEquation:
         has_dot = any(isinstance(node, Rest) for node in self.spec.nodes())
         if not (clusters and has_dot):
             return self._plan
-        return Plan(self._arranged, self.source, self.method.joint, [*self._reserved, *clusters])
+        columns = [part for name in clusters for part in (name, *name.split(":"))]
+        return Plan(self._arranged, self.source, self.method.joint, [*self._reserved, *columns])
 
     def plain_options(self) -> dict[str, Any]:
         """The method's options, but for lists of terms, which the design holds."""
@@ -70,12 +73,14 @@ def run(
     first = next(iter(equations.values()))
     source = first.source
     plans = [equation.plan(clusters) for equation in equations.values()]
+    if source.frequency is not None:
+        _check_frequency(equations.values(), options)
     if sample is None:
         sample = common_sample(source, plans, clusters, first)
     designs = []
     cautions = source.table.cautions()
     for plan in plans:
-        design = plan.design(sample.rows, clusters)
+        design = plan.design(sample, clusters)
         refuse_absorbing_everything(plan, design)
         design, dropped = without_redundant_levels(design, plan.base_levels())
         designs.append(design)
@@ -110,12 +115,42 @@ def common_sample(
         source.missing(),
         ((name, codes < 0) for name, codes in clusters.items()),
     )
-    return select_sample(source.timeline, causes, first.method.rows(source.timeline))
+    within = first.method.rows(source.timeline)
+    if source.subset is not None:
+        within = source.subset.rows if within is None else within & source.subset.rows
+        if not within.any():
+            raise DataError(
+                f"The subset ({source.subset.name}) has no row that the method can use."
+            )
+    return replace(select_sample(source.timeline, causes, within), subset=source.subset)
+
+
+def _check_frequency(equations: Iterable[PlannedEquation], options: FitOptions) -> None:
+    """Whatever leaves out, folds or counts rows would treat a row's copies as one."""
+    for equation in equations:
+        method = equation.method
+        estimator = options.estimator_for(method)
+        if not method.takes_columns_as_given:
+            what = method.short_title
+        elif isinstance(estimator, LinearEstimator) and estimator.allows_many_instruments:
+            what = estimator.title
+        else:
+            continue
+        raise FactorIVError(
+            f"{what} takes no frequency=, since it works on the rows one by one. {REPEAT_ROWS}"
+        )
 
 
 def _describe_sample(source: Source, sample: Sample) -> dict[str, str]:
     """The summary's lines on the rows, the keys and the weights."""
     facts = {"Observations": f"{len(sample.rows):,}"}
+    if source.frequency is not None:
+        total = int(source.frequency[sample.rows].sum())
+        rows = count(len(sample.rows), "row")
+        facts["Observations"] = f"{total:,}, in {rows} with frequencies {source.frequency_name}"
+    if sample.subset is not None:
+        chosen = int(sample.subset.rows.sum())
+        facts["Subset"] = f"{sample.subset.name} ({chosen:,} of {len(source.table):,} rows)"
     lost = sample.available - len(sample.rows)
     if lost:
         causes = listing((f"{name} ({rows:,})" for name, rows in sample.dropped.items()), 6)
@@ -133,6 +168,6 @@ def _describe_sample(source: Source, sample: Sample) -> dict[str, str]:
         absent = last - first + 1 - len(np.unique(timeline.period))
         if absent:
             facts["Time"] += f"; {count(absent, 'period')} absent"
-    if source.weights is not None:
+    if source.weights_name:
         facts["Weights"] = source.weights_name
     return facts

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,14 @@ Cell = str | Number
 Row = Sequence[Cell]
 
 
+class Heading(NamedTuple):
+    """A title over some adjacent columns."""
+
+    title: str
+    first: int
+    last: int
+
+
 @dataclass(frozen=True)
 class Grid:
     """`align` has l, c or r per column, or p for wrapped text. Rules part the `sections`."""
@@ -33,6 +42,21 @@ class Grid:
     align: str
     header: Sequence[Row]
     sections: Sequence[Sequence[Row]]
+    headings: Sequence[Heading] = ()  # above the header, from left to right
+
+    def heading_row(self) -> list[str]:
+        """Each column's heading, or nothing."""
+        row = [""] * len(self.align)
+        for title, first, last in self.headings:
+            row[first : last + 1] = [title] * (last + 1 - first)
+        return row
+
+    def heading_spans(self) -> list[Heading]:
+        """The `headings`, with an empty one for each column that has none."""
+        spans = list(self.headings)
+        covered = {at for _, first, last in spans for at in range(first, last + 1)}
+        spans += [Heading("", at, at) for at in range(len(self.align)) if at not in covered]
+        return sorted(spans, key=lambda span: span.first)
 
     @property
     def body(self) -> list[Row]:
@@ -90,6 +114,11 @@ def probability(value: float, brackets: str = "") -> Cell:
     if value < 0.0005:
         return Number("<0.001", brackets=brackets)
     return number(value, 3, brackets=brackets)
+
+
+def at_most(value: float) -> Cell:
+    """The cell of a p-value that is only a bound."""
+    return Number("≤" + figure(value, max(3, _decimals_showing(1, value))))
 
 
 def interval(low: float, high: float, decimals: int) -> Cell:

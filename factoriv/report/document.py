@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Protocol
 
 from factoriv.errors import FactorIVError
+from factoriv.options import flag
 from factoriv.report import latex, markup, plain
 from factoriv.report.cells import Grid
 from factoriv.writing import write_file
@@ -50,10 +51,25 @@ class Printable:
         title, grids, notes, _ = self._content()
         return plain.text(title, grids, notes)
 
-    def as_latex(self) -> str:
-        r"""A ``table`` environment. It needs ``\usepackage{booktabs}`` and nothing else."""
-        title, grids, notes, label = self._content()
-        return latex.table(title, grids, notes, label)
+    def _content_for_print(self) -> tuple[str, Sequence[Grid], Sequence[str], str]:
+        """The same for a paper, which has no use for advice on what to call."""
+        return self._content()
+
+    def _whole_grids(self) -> Sequence[Grid]:
+        """The grids, with any rows that a reader is given as notes."""
+        return self._content()[1]
+
+    def as_latex(self, tabular: bool = False) -> str:
+        r"""A ``table`` environment, which fits the page. It needs ``\usepackage{booktabs}`` alone.
+
+        Parameters
+        ----------
+        tabular : bool
+            Give the bare ``tabular``, to ``\input``: in one piece, with no caption or notes.
+        """
+        if flag("tabular", tabular):
+            return latex.bare(self._whole_grids())
+        return latex.table(*self._content_for_print())
 
     def as_html(self) -> str:
         """An HTML fragment that carries its own style."""
@@ -67,8 +83,8 @@ class Printable:
 
     def as_csv(self) -> str:
         """CSV for a spreadsheet. Text that would run as a formula gets a leading apostrophe."""
-        title, grids, notes, _ = self._content()
-        return plain.csv(title, grids, notes)
+        title, _, notes, _ = self._content()
+        return plain.csv(title, self._whole_grids(), notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to `path`, in the format of its extension: .txt, .tex, .html, .md or .csv."""
@@ -94,3 +110,7 @@ class Summary(Printable):
 
     def _content(self) -> tuple[str, Sequence[Grid], Sequence[str], str]:
         return self._parts
+
+    def _with_notes(self, notes: Sequence[str]) -> "Summary":
+        title, grids, own, _ = self._parts
+        return Summary(title, grids, [*(note for note in notes if note not in own), *own])

@@ -2,6 +2,7 @@
 
 import csv as csv_module
 import io
+import math
 import textwrap
 import unicodedata
 from collections.abc import Sequence
@@ -62,7 +63,15 @@ def _lay_out(grid: Grid) -> _Layout:
         if align == "c":
             columns.append(_on_decimal_point(cells))
         else:
-            columns.append([_text(cell) for cell in cells])
+            columns.append([cell_text(cell) for cell in cells])
+    # A last, blank row keeps the columns under a long heading wide enough for it.
+    widths = [max(map(len, column)) for column in columns]
+    for title, first, last in grid.headings:
+        lacking = len(title) - sum(widths[first : last + 1]) - 2 * (last - first)
+        for at in range(first, last + 1):
+            widths[at] += max(0, math.ceil(lacking / (last + 1 - first)))
+    for column, width in zip(columns, widths, strict=True):
+        column.append(" " * width)
     table = tabulate(
         zip(*columns, strict=True),
         tablefmt="simple",
@@ -73,12 +82,26 @@ def _lay_out(grid: Grid) -> _Layout:
     # The rows stand between two rules, whose runs of dashes measure the columns.
     rule, *lines, _ = table.split("\n")
     remaining = iter(lines)
+    parts = [list(islice(remaining, len(part))) for part in grid.parts]
+    if grid.headings:
+        parts[0] = _heading_lines(grid, [len(dashes) for dashes in rule.split()]) + parts[0]
     return _Layout(
-        parts=[list(islice(remaining, len(part))) for part in grid.parts],
+        parts=parts,
         width=len(rule),
         label_width=len(rule.partition(" ")[0]),
         wraps="p" in grid.align,
     )
+
+
+def _heading_lines(grid: Grid, widths: Sequence[int]) -> list[str]:
+    """The headings, and a rule under each."""
+    titles = []
+    rules = []
+    for title, first, last in grid.heading_spans():
+        width = sum(widths[first : last + 1]) + 2 * (last - first)
+        titles.append(one_line(title).center(width))
+        rules.append(("-" if title else " ") * width)
+    return ["  ".join(titles).rstrip(), "  ".join(rules).rstrip()]
 
 
 def _on_decimal_point(cells: Sequence[Cell]) -> list[str]:
@@ -86,9 +109,9 @@ def _on_decimal_point(cells: Sequence[Cell]) -> list[str]:
 
     tabulate's own decimal alignment cannot see a number through its stars or brackets.
     """
-    texts = [_text(cell) for cell in cells]
+    texts = [cell_text(cell) for cell in cells]
     points = {
-        row: _decimal_point(texts[row])
+        row: _decimal_point(cell)
         for row, cell in enumerate(cells)
         if isinstance(cell, Number) and cell.text.count(".") <= 1
     }
@@ -100,14 +123,13 @@ def _on_decimal_point(cells: Sequence[Cell]) -> list[str]:
     return texts
 
 
-def _decimal_point(number: str) -> int:
+def _decimal_point(number: Number) -> int:
     """Where the point is, or would be in a whole number."""
-    if "." in number:
-        return number.index(".")
-    return len(number.rstrip("*)]"))
+    return len(number.brackets[:1] + number.text.partition(".")[0])
 
 
-def _text(cell: Cell) -> str:
+def cell_text(cell: Cell) -> str:
+    """A cell as a terminal shows it."""
     if isinstance(cell, Hint):
         return ""
     if isinstance(cell, Number):
@@ -137,6 +159,8 @@ def csv(title: str, grids: Sequence[Grid], notes: Sequence[str]) -> str:
     if title:
         rows.append([title])
     for grid in grids:
+        if grid.headings:
+            rows.append(grid.heading_row())
         rows += [*grid.header, *grid.body]
     rows += [[note] for note in notes]
     width = max(len(row) for row in rows)
@@ -152,7 +176,7 @@ def _escape_csv(cell: Cell) -> str:
     if isinstance(cell, Number):
         is_interval = cell.brackets and "," in cell.text
         if is_interval:
-            return _text(cell)
+            return cell_text(cell)
         return cell.text + cell.stars  # a spreadsheet reads (0.04) as -0.04
     line = one_line(cell)
     if line.lstrip().startswith(_FORMULA_STARTS):

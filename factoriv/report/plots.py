@@ -18,6 +18,9 @@ _INK = "#1b2a41"
 _ACCENT = "#b23a2e"
 _SHADE = "#c9d3df"
 _FAINT = "#a9b6c6"
+_COLOURS = (_INK, _ACCENT, "#3f7f93", "#c98a1b", "#6a8f4e", "#7d5a9b")
+_MARKERS = "osD^vPX"
+_DASHES = ("-", "--", "-.", ":")
 _MOST_TICKS = 15
 _MOST_LABELS = 30
 _MOST_MARKERS = 60
@@ -125,6 +128,14 @@ def first_stage(ax: Axes, index: Floats, actual: Floats, fitted: Floats, name: s
     return _finish(ax, "First sufficient index", f"{name}, net of controls")
 
 
+def binned(ax: Axes, at: Floats, means: Floats, line: Floats, x_label: str, y_label: str) -> Axes:
+    """The means of a regressor in bins of its instrument, and the fitted line."""
+    ax.plot(at, line, color=_ACCENT, linewidth=1.2, label="First stage")
+    ax.plot(at, means, "o", color=_INK, markersize=5, label=f"Means of {len(at)} bins")
+    ax.locator_params(axis="x", nbins=6)
+    return _finish(ax, x_label, y_label)
+
+
 def pvalue_curve(
     ax: Axes,
     values: Floats,
@@ -229,3 +240,48 @@ def whiskers(
     ax.set(xlim=limits, ylim=(0.4 - len(labels), 0.6))
     ax.set_yticks(rows, [_literal(label) for label in labels])
     return _finish(ax, title, "")
+
+
+def _style(position: int) -> dict[str, Any]:
+    """A series' colour and marker, of which either tells it from the next."""
+    return {
+        "color": _COLOURS[position % len(_COLOURS)],
+        "marker": _MARKERS[position % len(_MARKERS)],
+    }
+
+
+def grouped_whiskers(
+    ax: Axes | None, labels: Sequence[str], series: Mapping[str, Floats], title: str
+) -> Axes:
+    """`whiskers` for several series, each with a row (estimate, lower, upper) for each label."""
+    ax = axes(ax, height=1.4 + len(labels) * (0.2 + 0.14 * len(series)))
+    spacing = 0.7 / len(series)
+    for position, (name, figures) in enumerate(series.items()):
+        rows = -np.arange(len(labels)) + spacing * ((len(series) - 1) / 2 - position)
+        style = _style(position)
+        ax.hlines(rows, figures[:, 1], figures[:, 2], color=style["color"], linewidth=1.2)
+        ax.plot(figures[:, 0], rows, linestyle="none", markersize=5, label=_literal(name), **style)
+    ax.axvline(0, color="grey", linewidth=0.7, linestyle=":")
+    ax.set(ylim=(0.4 - len(labels), 0.6), xlabel=_literal(title))
+    ax.set_yticks(-np.arange(len(labels)), [_literal(label) for label in labels])
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def responses(ax: Axes, series: Mapping[str, Floats], level: str, y_label: str) -> Axes:
+    """Impulse responses and their bands. Each series has rows (horizon, estimate, lower, upper)."""
+    for position, (name, figures) in enumerate(series.items()):
+        horizon, estimate, lower, upper = figures.T
+        style = _style(position)
+        style["linestyle"] = _DASHES[position % len(_DASHES)]
+        if len(series) == 1:
+            label = f"{level} pointwise interval"
+            ax.fill_between(horizon, lower, upper, color=_SHADE, linewidth=0, label=label)
+            name = "Estimate"
+        else:
+            ax.fill_between(horizon, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
+        ax.plot(horizon, estimate, markersize=3, label=_literal(name), **style)
+    ax.axhline(0, color="grey", linewidth=0.7)
+    ax.locator_params(axis="x", integer=True)
+    ax.margins(x=0.01)
+    return _finish(ax, "Horizon", y_label)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
@@ -20,26 +20,23 @@ from factoriv.options import significance
 from factoriv.pipeline.record import Fitted, Inputs
 from factoriv.report.document import Summary
 from factoriv.results import figures, storage
-from factoriv.results.constraints import as_statsmodels, joint_test, read_constraints
+from factoriv.results.coefficient_tests import CoefficientTests
 from factoriv.results.figures import PlotKind
 from factoriv.results.fitted_model import FittedModel
 from factoriv.results.frames import by_row, detail_frame
 from factoriv.results.summary import summarize
-from factoriv.results.view import Headline, View
+from factoriv.results.view import NOT_APPLICABLE, Headline, SampleFigures, View, sample_figures
+from factoriv.weak_tests.confidence_set import ConfidenceSet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from numpy.typing import ArrayLike
-    from statsmodels.stats.contrast import ContrastResults
-
-    Constraints = str | list[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 PerRow = TypeVar("PerRow", pd.Series, pd.DataFrame)  # a system has a column per equation
 # Values are None only after remove_data(). As in typeshed, this spares users a check on each use.
 MaybeNone = Any
 
 
-class BaseResults(Generic[PerRow]):
+class BaseResults(CoefficientTests, Generic[PerRow]):
     """Estimates and their inference, with the names that statsmodels gives them."""
 
     _kind: ClassVar[str]  # the name under which this class is saved
@@ -204,56 +201,21 @@ class BaseResults(Generic[PerRow]):
         outcomes = np.hstack([design.outcome.values for design in self._inputs.designs])
         return self._by_row(outcomes - np.column_stack(self._inputs.residuals))
 
-    # Tests of constraints
-
-    def t_test(self, r_matrix: Constraints) -> ContrastResults:
-        """Test linear constraints one by one.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array or (array, array)
-            Text such as ``"x = 1, w = 2 * v"``, or R, or (R, q), for ``R b = q``.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        record = self._record
-        matrix, values = read_constraints(r_matrix, record.names)
-        combined = as_statsmodels(record.params, record.cov, record.tail_df, matrix)
-        return combined.t_test((np.eye(len(values)), values))
-
-    def wald_test(
-        self, r_matrix: Constraints, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear constraints jointly: chi-squared, or F after ``small=True``.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array or (array, array)
-            As in `t_test`.
-        use_f : bool, optional
-            Force the F or the chi-squared form.
-        scalar : bool
-            For statsmodels' sake; the statistic is always a scalar.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        if not scalar:
-            raise FactorIVError("scalar=False is not supported: the statistic is always a scalar.")
-        record = self._record
-        matrix, values = read_constraints(r_matrix, record.names)
-        combined = as_statsmodels(record.params, record.cov, record.tail_df, matrix)
-        combined.df_resid = record.df_tests
-        return joint_test(combined, values, self.use_t if use_f is None else use_f)
-
-    def f_test(self, r_matrix: Constraints) -> ContrastResults:
-        """`wald_test` in its F form."""
-        return self.wald_test(r_matrix, use_f=True)
-
     # Display
+
+    def _sample(self) -> SampleFigures:
+        """The outcome's mean and the counts of clusters."""
+        if "sample" not in self._known and self._inputs is not None:
+            self._known["sample"] = asdict(sample_figures(self._inputs.designs))
+        return SampleFigures(**self._known.get("sample", {}))
+
+    def _table_diagnostic(self, row: str) -> HypothesisTest:
+        """A row of ``diagnostics()`` for a table."""
+        return NOT_APPLICABLE
+
+    def _robust_set(self, term: str, alpha: float) -> ConfidenceSet | None:
+        """The automatic set for a table, if there is one."""
+        return None
 
     def _headline(self) -> Headline:
         """The tests for a table."""
@@ -293,7 +255,7 @@ class BaseResults(Generic[PerRow]):
         kind: PlotKind,
         ax: Axes | None = None,
         *,
-        term: str | None = None,
+        term: str | Sequence[str] | None = None,
         alpha: float = 0.05,
     ) -> figures.PlotAxes:
         """Draw a figure. It needs the ``plot`` extra.
@@ -302,13 +264,14 @@ class BaseResults(Generic[PerRow]):
         ----------
         kind : str
             ``"coefficients"``, ``"bootstrap"``, ``"scree"``, ``"loadings"``, ``"criterion"``,
-            ``"first_stage"``, ``"anderson_rubin"``, ``"confidence_set"`` or ``"asf"``, as the
-            method allows. The two sets are joint regions if there are two endogenous terms.
+            ``"first_stage"``, ``"binned_first_stage"``, ``"anderson_rubin"``,
+            ``"confidence_set"`` or ``"asf"``, as the method allows. The two sets are
+            joint regions if there are two endogenous terms.
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
-        term : str, optional
+        term : str or list of str, optional
             The coefficient to show; the first endogenous one by default. With three or more
-            endogenous terms, a set needs it named.
+            endogenous terms, a set needs it named. ``"coefficients"`` takes several.
         alpha : float
             Intervals and bands have level ``1 - alpha``.
 
@@ -317,15 +280,16 @@ class BaseResults(Generic[PerRow]):
         matplotlib.axes.Axes
         """
         view = view_of(self)
-        offered = figures.offered_by(view) | self._own_figures()
+        offered = self._own_figures() | figures.offered_by(view)
         name = choose("For these results, kind", str(kind).replace("-", "_"), offered)
-        request = figures.Request(view, name, ax, term, significance(alpha))
+        request = figures.Request(view, name, ax, figures.as_terms(term), significance(alpha))
         return cast("figures.PlotAxes", offered[name](request))
 
     # Saving
 
     def _compute_all(self) -> None:
         """Compute what is otherwise left until asked for, while the data are at hand."""
+        self._sample()
 
     def remove_data(self) -> None:
         """Drop everything with a row per observation, in place, to make the results small.
@@ -375,7 +339,13 @@ AnyResults = BaseResults[Any]
 
 def view_of(results: AnyResults) -> View:
     """The one way in for summaries, tables and plots."""
-    return View(results._record, results._headline)
+    return View(
+        results._record,
+        headline=results._headline,
+        sample=results._sample,
+        diagnostic=results._table_diagnostic,
+        robust_set=results._robust_set,
+    )
 
 
 def results_of(fitted: Fitted) -> AnyResults:

@@ -1,7 +1,6 @@
 """Linear constraints on coefficients, tested by statsmodels."""
 
 import ast
-import re
 import types
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,14 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from factoriv.errors import FactorIVError, listing, suggest
+from factoriv.errors import FactorIVError, listing
 from factoriv.numerics.arrays import Floats
+from factoriv.results.expressions import read_expressions
 
 if TYPE_CHECKING:
     from statsmodels.base.model import LikelihoodModelResults
     from statsmodels.stats.contrast import ContrastResults
-
-_NUMBER = r"\d*\.?\d+(?:[eE][-+]?\d+)?(?!\w)"
 
 
 class Constraints(NamedTuple):
@@ -24,6 +22,10 @@ class Constraints(NamedTuple):
 
     matrix: Floats
     values: Floats
+
+    def in_words(self, names: Sequence[str]) -> list[str]:
+        """Each row, with the coefficients on the left as the test has them."""
+        return [_in_words(*row, names) for row in zip(self.matrix, self.values, strict=True)]
 
 
 def read_constraints(
@@ -54,10 +56,8 @@ def read_constraints(
 def _parse(text: str, names: Sequence[str]) -> Constraints:
     """Read constraints that are parted by commas. One with no right side equals zero."""
     forms = []
-    for constraint in _with_stand_ins(text, names).split(","):
-        if not constraint.strip():
-            continue
-        left, _, right = constraint.replace("==", "=").partition("=")
+    for constraint in read_expressions(text, names):
+        left, _, right = constraint.code.replace("==", "=").partition("=")
         try:
             difference = ast.parse(f"({left}) - ({right or 0})", mode="eval").body
             forms.append(_linear_form(difference, len(names)))
@@ -70,28 +70,13 @@ def _parse(text: str, names: Sequence[str]) -> Constraints:
     return Constraints(matrix=stacked[:, :-1], values=-stacked[:, -1])
 
 
-def _with_stand_ins(text: str, names: Sequence[str]) -> str:
-    """Write ``_0_``, ``_1_``, ... for the names, since those like C(g)[T.2] hold operators."""
-    stand_ins = {name: f"_{position}_" for position, name in enumerate(names)}
-    longest_first = sorted(names, key=len, reverse=True)
-    known = "|".join(re.escape(name) for name in longest_first)
-    token = (
-        r"`(?P<quoted>[^`]*)`"
-        rf"|(?P<name>{known})(?![\w.])"
-        rf"|(?P<number>{_NUMBER})"
-        r"|\w[\w.]*"  # any other word, which is a mistake
-    )
-
-    def swap(found: re.Match[str]) -> str:
-        """A name's stand-in; a number stays as it is."""
-        if found["number"]:
-            return found["number"]
-        name = found["quoted"] or found["name"] or found.group()
-        if name not in stand_ins:
-            raise FactorIVError(f"There is no coefficient '{name}'.{suggest(name, names)}")
-        return stand_ins[name]
-
-    return re.sub(token, swap, text)
+def _in_words(weights: Floats, value: float, names: Sequence[str]) -> str:
+    """One row of ``R b = q``."""
+    text = ""
+    for at in np.flatnonzero(weights).tolist():
+        size = "" if abs(weights[at]) == 1 else f"{abs(weights[at]):g} * "
+        text += f" {'-' if weights[at] < 0 else '+'} {size}{names[at]}"
+    return f"{text.removeprefix(' +').strip() or 0} = {value + 0.0:g}"
 
 
 def _linear_form(node: ast.expr, size: int) -> Floats:

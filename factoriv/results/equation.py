@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from factoriv.errors import FactorIVError, listing, suggest
 from factoriv.inference import diagnostics, specification
+from factoriv.inference.binning import binned_first_stage
 from factoriv.inference.hypothesis import HypothesisTest
 from factoriv.inference.many_instruments import has_many_instruments
 from factoriv.inference.overidentification import difference_in_j
@@ -17,12 +19,12 @@ from factoriv.inference.verdicts import strength_remarks, verdicts
 from factoriv.notes import DOUBTS, Note
 from factoriv.numerics.arrays import Floats
 from factoriv.options import significance, whole_number
-from factoriv.pipeline.linear import control_function
+from factoriv.pipeline import auxiliary
 from factoriv.results import figures
 from factoriv.results.frames import diagnostics_frame, first_stage_frame
 from factoriv.results.linear import LinearResults
 from factoriv.results.view import Headline
-from factoriv.weak_tests import TestName
+from factoriv.weak_tests import TESTS, TestName
 from factoriv.weak_tests.anderson_rubin import AndersonRubin, Form
 from factoriv.weak_tests.choice import Request
 from factoriv.weak_tests.confidence_set import ConfidenceSet
@@ -117,6 +119,55 @@ class Results(LinearResults[pd.Series]):
             self._known["first_stage"] = diagnostics.first_stages(self._fit)
         return first_stage_frame(self._known["first_stage"], self._record.endogenous)
 
+    # Least squares on the same rows, weights, effects and covariance
+
+    def ols(self) -> Results:
+        """The same equation with the endogenous terms taken as exogenous.
+
+        Returns
+        -------
+        Results
+            On this fit's rows, with its weights, effects and kind of covariance.
+        """
+        return Results(auxiliary.ols(self._fitted))
+
+    def first_stage_fit(self, term: str | None = None) -> Results:
+        """The regression of an endogenous term on the instruments and the controls.
+
+        Factors are named ``F1``, ``F2``, ... After a method that selects or averages instruments,
+        the regressors are all of them. The errors take the factors as given.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term, if there are several.
+
+        Returns
+        -------
+        Results
+            As from `ols`.
+        """
+        names = self._record.endogenous
+        if term is None and len(names) > 1:
+            raise FactorIVError(
+                f"There are several endogenous terms. Name one, as in term={names[0]!r}."
+            )
+        if not names:
+            raise FactorIVError(
+                "There is no first stage, because the model has no endogenous term."
+            )
+        return Results(auxiliary.first_stage(self._fitted, self._tested(term) or 0))
+
+    def reduced_form(self) -> Results:
+        """The regression of the outcome on the regressors of `first_stage_fit`.
+
+        Returns
+        -------
+        Results
+            As from `ols`.
+        """
+        return Results(auxiliary.reduced_form(self._fitted))
+
     def control_function(self) -> Results:
         """OLS of y on the regressors and the first-stage residuals (Bai and Ng, section 2.3).
 
@@ -126,7 +177,7 @@ class Results(LinearResults[pd.Series]):
             Its slopes are those of 2SLS. The coefficients ``residual(x)`` are zero if x is
             exogenous, and only under that null are its errors right.
         """
-        return Results(control_function(self._data(), self._record))
+        return Results(auxiliary.control_function(self._fitted))
 
     # Inference under weak instruments
 
@@ -264,6 +315,20 @@ class Results(LinearResults[pd.Series]):
             self._known[key] = recommended_sets(self._fit, alpha) if wanted else []
         return self._known.get(key, [])
 
+    def _robust_set(self, term: str, alpha: float) -> ConfidenceSet | None:
+        if term not in self._record.endogenous:
+            return None
+        printed = self._known.get(("sets", alpha), [])
+        for note in printed:  # which also serves once the data are removed
+            if note.values.get("term") == term:
+                name = note.values["test"]
+                return ConfidenceSet(
+                    note.values["intervals"], term, alpha, "", name, TESTS[name].title
+                )
+        with suppress(FactorIVError):
+            return self.confidence_set(alpha, "auto", term)
+        return None
+
     def _headline(self) -> Headline:
         if not self._record.endogenous:
             return Headline()
@@ -283,9 +348,19 @@ class Results(LinearResults[pd.Series]):
 
     def _own_figures(self) -> dict[str, figures.Figure]:
         return {
+            "first_stage": self._plot_first_stage,
+            "binned_first_stage": self._plot_first_stage,
             "anderson_rubin": lambda request: self._plot_set(request, "ar"),
             "confidence_set": lambda request: self._plot_set(request, "auto"),
         }
+
+    def _plot_first_stage(self, plot: figures.Request) -> Axes:
+        if not self._record.endogenous:
+            raise FactorIVError(
+                "There is no first stage, because the model has no endogenous term."
+            )
+        term = self._tested(plot.term) or 0
+        return figures.binned(plot, binned_first_stage(self._fit, term))
 
     def _plot_set(self, plot: figures.Request, test: TestName) -> Axes:
         """One term's p-values, or the joint region of two."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, cast
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from factoriv.errors import FactorIVError
+from factoriv.inference.binning import BinnedFirstStage
 from factoriv.numerics.arrays import Floats
 from factoriv.numerics.criteria import best_counts
 from factoriv.options import significance
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 PlotKind = Literal[
     "coefficients", "bootstrap", "scree", "loadings", "criterion", "first_stage", "first-stage",
+    "binned_first_stage", "binned-first-stage",
     "anderson_rubin", "anderson-rubin", "confidence_set", "confidence-set", "asf",
 ]  # fmt: skip
 
@@ -54,8 +56,15 @@ class Request:
     view: View
     kind: str
     ax: Axes | None
-    term: str | None
+    terms: tuple[str, ...]
     alpha: float
+
+    @property
+    def term(self) -> str | None:
+        """For a plot of one term."""
+        if len(self.terms) > 1:
+            raise FactorIVError(f"A {self.kind} plot shows one term; got {len(self.terms)}.")
+        return self.terms[0] if self.terms else None
 
     def refuse_term(self) -> None:
         """For a plot that is about no one term."""
@@ -64,6 +73,14 @@ class Request:
 
 
 Figure = Callable[[Request], "Axes"]
+Terms = str | Sequence[str] | None
+
+
+def as_terms(terms: Terms) -> tuple[str, ...]:
+    """None, one or several."""
+    if isinstance(terms, str):
+        return (terms,)
+    return () if terms is None else tuple(terms)
 
 
 def offered_by(view: View) -> dict[str, Figure]:
@@ -83,8 +100,8 @@ def offered_by(view: View) -> dict[str, Figure]:
 def _coefficients(request: Request) -> Axes:
     view = request.view
     names = [name for name in view.names if name != "Intercept"]
-    if request.term:
-        names = [view.term(request.term)]
+    if request.terms:
+        names = [view.term(term) for term in request.terms]
     found = view.coefficients(request.alpha)
     estimates = np.array([found[name].estimate for name in names])
     bounds = np.array([(found[name].lower, found[name].upper) for name in names]).reshape(-1, 2)
@@ -149,6 +166,13 @@ def _first_stage(request: Request) -> Axes:
     return plots.first_stage(plots.axes(request.ax), index, actual, fitted, name)
 
 
+def binned(request: Request, found: BinnedFirstStage) -> Axes:
+    """A first stage's binned scatter."""
+    net = ", net of controls" if len(request.view.names) > 2 or request.view.absorbed else ""
+    titles = (found.instrument_name + net, found.term_name + net)
+    return plots.binned(plots.axes(request.ax), found.instrument, found.term, found.line, *titles)
+
+
 def _plot_range(view: View, test: WeakTest, found: ConfidenceSet, points: int) -> Floats:
     """Values that show a term's set, and the estimate's own interval."""
     coefficient = view.coefficients()[found.term]
@@ -184,19 +208,38 @@ def joint_region(request: Request, test: WeakTest, sets: Sequence[ConfidenceSet]
     return plots.region(plots.axes(request.ax), first, second, margins, estimates, label)
 
 
+def term_of_interest(views: Iterable[View]) -> str:
+    """The first endogenous term of any of the fits, or else the first slope."""
+    views = list(views)
+    return next((view for view in views if view.endogenous), views[0]).term(None)
+
+
 def across_models(
-    views: Mapping[str, View], term: str | None, ax: Axes | None, alpha: float
+    views: Mapping[str, View],
+    terms: Terms,
+    ax: Axes | None,
+    alpha: float,
+    label: Callable[[str], str] = str,
 ) -> PlotAxes:
-    """One coefficient and its interval in each of some titled fits."""
+    """Some coefficients and their intervals in each of some titled fits."""
     alpha = significance(alpha)
-    first = next(iter(views.values()))
-    if not term:
-        term = next((view for view in views.values() if view.endogenous), first).term(None)
-    having = {title: view for title, view in views.items() if term in view.names}
-    if not having:
-        first.term(term)  # raises, with a suggestion
-    found = [view.coefficients(alpha)[term] for view in having.values()]
-    estimates = np.array([row.estimate for row in found])
-    bounds = np.array([(row.lower, row.upper) for row in found])
-    title = f"Coefficient on {term}, with {level(alpha)} interval"
-    return cast("PlotAxes", plots.whiskers(ax, list(having), estimates, bounds, title))
+    names = as_terms(terms) or (term_of_interest(views.values()),)
+    by_model = {title: view.coefficients(alpha) for title, view in views.items()}
+    for name in names:
+        if not any(name in found for found in by_model.values()):
+            next(iter(views.values())).term(name)  # raises, with a suggestion
+    by_model = {title: found for title, found in by_model.items() if found.keys() & set(names)}
+
+    figures = np.full((len(by_model), len(names), 3), np.nan)  # model, term, figure
+    for model, found in enumerate(by_model.values()):
+        for at, name in enumerate(names):
+            if name in found:
+                figures[model, at] = found[name].estimate, found[name].lower, found[name].upper
+    if len(names) == 1:
+        title = f"Coefficient on {label(names[0])}, with {level(alpha)} interval"
+        drawn = plots.whiskers(ax, list(by_model), figures[:, 0, 0], figures[:, 0, 1:], title)
+    else:
+        title = f"Estimate and {level(alpha)} interval"
+        series = dict(zip(by_model, figures, strict=True))
+        drawn = plots.grouped_whiskers(ax, [label(name) for name in names], series, title)
+    return cast("PlotAxes", drawn)

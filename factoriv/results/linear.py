@@ -25,7 +25,8 @@ from factoriv.pipeline.linear import absorbed_effects, fit_of
 from factoriv.pipeline.record import SINGLE
 from factoriv.pipeline.redundancy import Solution, free_direction
 from factoriv.results.base import BaseResults, PerRow
-from factoriv.results.view import Headline
+from factoriv.results.frames import diagnostics_frame
+from factoriv.results.view import NOT_APPLICABLE, Headline
 
 _ROUNDING = 1e-5  # of a sum of standard normal effects
 
@@ -80,7 +81,34 @@ class LinearResults(BaseResults[PerRow]):
             self._known[key] = free_direction(design, self._coefficients(equation))
         return self._known.get(key)
 
+    def _table_diagnostic(self, row: str) -> HypothesisTest:
+        if row == "hansen_j" or SINGLE in self._record.formulas:
+            return self._diagnostic(row)
+        return NOT_APPLICABLE
+
+    def absorbed_effects(self) -> dict[str, pd.Series[float]]:
+        """The estimate for each level of the absorbed effects and slopes.
+
+        With several effects only their sums are determined. Each but the one with the most levels
+        then has a mean of zero, and levels are comparable only if a chain of rows connects them.
+
+        Returns
+        -------
+        dict of pandas.Series
+            By the effect's name; in a system, ``equation_effect``. Empty if none is absorbed.
+        """
+        found = {}
+        for position, equation in enumerate(self._record.formulas):
+            for name, values in self._effects(equation).items():
+                if not self._recipes:
+                    raise FactorIVError("These saved results do not name the levels. Refit them.")
+                key = name if equation == SINGLE else f"{equation}_{name}"
+                index = self._recipes[position].level_index(name)
+                found[key] = pd.Series(values, index, name=key, copy=True)
+        return found
+
     def _compute_all(self) -> None:
+        super()._compute_all()
         self._diagnostic("hansen_j")
         for position, equation in enumerate(self._record.formulas):
             self._effects(equation)
@@ -203,6 +231,27 @@ class SystemResults(LinearResults[pd.DataFrame]):
     def j_test(self) -> HypothesisTest:
         """Hansen's test of all the equations' overidentifying restrictions together."""
         return self._diagnostic("hansen_j")
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The joint J, and then each equation's tests of identification, strength and endogeneity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `Results.diagnostics`, indexed by equation and test; J's equation is ``"system"``.
+            Each other test is that of its equation fitted alone, on the system's rows.
+        """
+        parts = [("system", {"hansen_j": self.j_test()})]
+        for at, name in enumerate(self._record.formulas):
+            parts.append(
+                (name, {row: self._diagnostic(row, at) for row in diagnostics.DIAGNOSTICS})
+            )
+        frames = [diagnostics_frame(tests) for _, tests in parts]
+        return pd.concat(frames, keys=[name for name, _ in parts], names=["equation", "test"])
+
+    def _compute_all(self) -> None:
+        super()._compute_all()
+        self.diagnostics()
 
     def _headline(self) -> Headline:
         return Headline(j=self.j_test())

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from factoriv.design.arrays import Block, Columns, Design, FactorLag, Terms
+from factoriv.design.arrays import Block, Columns, Design, FactorLag, Slope, Terms
 from factoriv.design.recipe import Recipe
 from factoriv.design.terms import Atom
 from factoriv.design.timeline import Timeline
@@ -57,6 +57,7 @@ _RECORDS: dict[str, type] = {
     "recipe": Recipe,
     "record": Record,
     "sieve": Sieve,
+    "slope": Slope,
     "structural function": StructuralFunction,
     "structure": Structure,
     "tap": FactorLag,

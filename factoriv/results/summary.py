@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from factoriv.inference.hypothesis import HypothesisTest
 from factoriv.notes import Note, texts
-from factoriv.report.cells import Cell, Grid, decimals_for, number, probability
+from factoriv.report.cells import Cell, Grid, at_most, decimals_for, number, probability
 from factoriv.report.document import Summary
 from factoriv.results.view import Coefficient, View
 
@@ -23,6 +23,8 @@ def summarize(
         grids.append(Grid("lrrrl", [header], [[_test(test) for test in available]]))
 
     notes = texts(remarks)
+    if any(row.is_at_floor for row in view.coefficients(alpha).values()):
+        notes.append("A p-value after ≤ is the least that so many replicates can give.")
     other_instruments = [test.computed_on for test in available if test.computed_on]
     if other_instruments:
         notes.append(f"The tests are computed on {other_instruments[0]}.")
@@ -65,7 +67,7 @@ def _coefficient(name: str, row: Coefficient) -> list[Cell]:
         number(row.estimate, decimals),
         number(row.error, decimals),
         number(row.t_ratio, 2),
-        probability(row.pvalue),
+        at_most(row.pvalue) if row.is_at_floor else probability(row.pvalue),
         number(row.lower, decimals),
         number(row.upper, decimals),
     ]

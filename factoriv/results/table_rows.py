@@ -1,17 +1,24 @@
 """The rows under a table's coefficients: one function for each word of ``stats``."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
+from factoriv.inference import diagnostics
 from factoriv.inference.hypothesis import HypothesisTest
-from factoriv.report.cells import Cell, number, probability
-from factoriv.results.view import NOT_APPLICABLE, View
+from factoriv.report.cells import Cell, Number, decimals_for, figure, number, probability
+from factoriv.report.text import Phrase, joined
+from factoriv.results.labels import Labels
+from factoriv.results.view import NOT_APPLICABLE, View, level
+from factoriv.weak_tests.confidence_set import ConfidenceSet
 
 StatName = Literal[
-    "method", "nobs", "tuning", "absorbed", "covariance", "first_stage", "j", "rsquared"
-]
-Labels = Mapping[str, str]
+    "method", "nobs", "tuning", "absorbed", "covariance", "first_stage", "j", "rsquared",
+    "mean", "clusters", "within_r2", "confidence_set", "hansen_j", "kleibergen_paap_lm",
+    "kleibergen_paap_f", "cragg_donald_f", "effective_f", "endogeneity", "f_tilde", "jackknife_j",
+]  # fmt: skip
 Rows = list[list[Cell]]
 
 _TUNING = {
@@ -25,6 +32,16 @@ _TUNING = {
 }
 
 
+@dataclass(frozen=True)
+class Columns:
+    """The fits of a table, and the `remarks` that its rows ask for."""
+
+    views: Sequence[View]
+    labels: Labels
+    alpha: float
+    remarks: list[str] = field(default_factory=list)
+
+
 def tuning_text(value: object) -> str:
     """A value of ``tuning``, or a tuple of them, in few digits."""
     values = value if isinstance(value, tuple) else [value]
@@ -33,54 +50,87 @@ def tuning_text(value: object) -> str:
 
 def underlying_instruments_legend(views: Iterable[View]) -> list[str]:
     """A note naming the methods whose tests do not use the instrument that they fitted."""
-    titles = []
-    for view in views:
-        headline = view.headline()
-        if headline.strength.computed_on or headline.j.computed_on:
-            titles.append(view.title)
+    return _legend((view, view.headline().strength, view.headline().j) for view in views)
+
+
+def _legend(tested: Iterable[tuple[View, *tuple[HypothesisTest, ...]]]) -> list[str]:
+    titles = [view.title for view, *tests in tested if any(test.computed_on for test in tests)]
     if not titles:
         return []
     methods = ", ".join(dict.fromkeys(titles))
     return [f"For {methods}, tests use the underlying instruments or factors."]
 
 
-def _method(views: Sequence[View], labels: Labels) -> Rows:
-    return [["Method", *(view.title for view in views)]]
+def _method(columns: Columns) -> Rows:
+    return [["Method", *(view.title for view in columns.views)]]
 
 
-def _nobs(views: Sequence[View], labels: Labels) -> Rows:
-    return [["Observations", *(f"{view.nobs:,}" for view in views)]]
+def _nobs(columns: Columns) -> Rows:
+    return [["Observations", *(f"{view.nobs:,}" for view in columns.views)]]
 
 
-def _tuning(views: Sequence[View], labels: Labels) -> Rows:
+def _tuning(columns: Columns) -> Rows:
     return [
-        [title, *(tuning_text(view.tuning.get(key, "")) for view in views)]
+        [title, *(tuning_text(view.tuning.get(key, "")) for view in columns.views)]
         for key, title in _TUNING.items()
     ]
 
 
-def _absorbed(views: Sequence[View], labels: Labels) -> Rows:
+def _absorbed(columns: Columns) -> Rows:
     rows: Rows = []
-    for effect in dict.fromkeys(effect for view in views for effect in view.absorbed):
-        answers = ["Yes" if effect in view.absorbed else "No" for view in views]
-        rows.append([f"{labels.get(effect, effect)} effects", *answers])
+    for effect in dict.fromkeys(effect for view in columns.views for effect in view.absorbed):
+        answers = ["Yes" if effect in view.absorbed else "No" for view in columns.views]
+        rows.append([columns.labels.effect(effect), *answers])
     return rows
 
 
-def _covariance(views: Sequence[View], labels: Labels) -> Rows:
-    return [["Covariance", *(view.covariance for view in views)]]
+def _covariance(columns: Columns) -> Rows:
+    def cell(view: View) -> str:
+        if not view.clustered_by:
+            return view.covariance
+        kind = view.covariance.partition(":")[0]
+        return Phrase(kind, ": ", joined(", ", [columns.labels(by) for by in view.clustered_by]))
+
+    return [["Covariance", *map(cell, columns.views)]]
 
 
-def _first_stage(views: Sequence[View], labels: Labels) -> Rows:
-    return _tests([view.headline().strength for view in views])
+def _clusters(columns: Columns) -> Rows:
+    counts = [view.sample().clusters for view in columns.views]
+    names = list(dict.fromkeys(name for own in counts for name in own))
+    rows: Rows = []
+    for name in names:
+        title = Phrase("Clusters (", columns.labels(name), ")") if len(names) > 1 else "Clusters"
+        rows.append([title, *(f"{own[name]:,}" if name in own else "" for own in counts)])
+    return rows
 
 
-def _j(views: Sequence[View], labels: Labels) -> Rows:
-    return _tests([view.headline().j for view in views])
+def _mean(columns: Columns) -> Rows:
+    means = [view.sample().mean for view in columns.views]
+    deviations = [view.sample().deviation for view in columns.views]
+    # A mean that is zero but for rounding gets the decimals of the outcome's spread.
+    sizes = [max(abs(mean), spread / 10) for mean, spread in zip(means, deviations, strict=True)]
+    decimals = [decimals_for([size], [math.nan]) for size in sizes]
+    return [["Mean of outcome", *map(number, means, decimals)]]
 
 
-def _rsquared(views: Sequence[View], labels: Labels) -> Rows:
-    return [["R-squared", *(number(view.rsquared.get("plain", math.nan), 3) for view in views)]]
+def _rsquared(title: str, kind: str, columns: Columns) -> Rows:
+    return [[title, *(number(view.rsquared.get(kind, math.nan), 3) for view in columns.views)]]
+
+
+def _first_stage(columns: Columns) -> Rows:
+    columns.remarks.extend(underlying_instruments_legend(columns.views))
+    return _tests([view.headline().strength for view in columns.views])
+
+
+def _j(columns: Columns) -> Rows:
+    columns.remarks.extend(underlying_instruments_legend(columns.views))
+    return _tests([view.headline().j for view in columns.views])
+
+
+def _diagnostic(row: str, columns: Columns) -> Rows:
+    tests = [view.diagnostic(row) for view in columns.views]
+    columns.remarks.extend(_legend(zip(columns.views, tests, strict=True)))
+    return _tests(tests)
 
 
 def _tests(tests: Sequence[HypothesisTest]) -> Rows:
@@ -93,7 +143,36 @@ def _tests(tests: Sequence[HypothesisTest]) -> Rows:
     return rows
 
 
-STATS: dict[str, Callable[[Sequence[View], Labels], Rows]] = {
+def _confidence_sets(columns: Columns) -> Rows:
+    terms = list(dict.fromkeys(term for view in columns.views for term in view.endogenous))
+    rows: Rows = []
+    tests: dict[str, None] = {}
+    for term in terms:
+        title: str = f"{level(columns.alpha)} robust set"
+        if len(terms) > 1:
+            title = Phrase(title, ": ", columns.labels(term))
+        sets = [view.robust_set(term, columns.alpha) for view in columns.views]
+        rows.append([title, *map(_set, sets, columns.views)])
+        tests |= dict.fromkeys(found._title for found in sets if found is not None)
+    if tests:
+        columns.remarks.append(
+            f"Robust sets hold under weak instruments, and invert the {' or '.join(tests)} test."
+        )
+    return rows
+
+
+def _set(found: ConfidenceSet | None, view: View) -> Cell:
+    if found is None:
+        return ""
+    if found.is_empty:
+        return "Empty"
+    coefficient = view.coefficients()[found.term]
+    decimals = decimals_for([coefficient.estimate], [coefficient.error])
+    pieces = [f"{figure(low, decimals)}, {figure(high, decimals)}" for low, high in found.intervals]
+    return Number("] ∪ [".join(pieces), brackets="[]")
+
+
+STATS: dict[str, Callable[[Columns], Rows]] = {
     "method": _method,
     "nobs": _nobs,
     "tuning": _tuning,
@@ -101,7 +180,12 @@ STATS: dict[str, Callable[[Sequence[View], Labels], Rows]] = {
     "covariance": _covariance,
     "first_stage": _first_stage,
     "j": _j,
-    "rsquared": _rsquared,
+    "rsquared": partial(_rsquared, "R-squared", "plain"),
+    "mean": _mean,
+    "clusters": _clusters,
+    "within_r2": partial(_rsquared, "Within R-squared", "within"),
+    "confidence_set": _confidence_sets,
+    **{row: partial(_diagnostic, row) for row in diagnostics.ROWS},
 }
 DEFAULT_STATS: tuple[StatName, ...] = (
     "method",
@@ -112,3 +196,4 @@ DEFAULT_STATS: tuple[StatName, ...] = (
     "first_stage",
     "j",
 )
+SETTINGS = ("method", "tuning", "absorbed", "covariance")  # for the note, if all columns share them

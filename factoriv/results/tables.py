@@ -4,53 +4,75 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
 
-from factoriv.errors import FactorIVError, choose, suggest
-from factoriv.options import significance, whole_number
-from factoriv.report.cells import Cell, Grid, Hint, decimals_for, interval, number
+import pandas as pd
+
+from factoriv.errors import FactorIVError, choose, count, listing
+from factoriv.options import flag, significance, whole_number
+from factoriv.report.cells import Cell, Grid, Heading, Row, decimals_for, number
 from factoriv.report.document import Printable
+from factoriv.report.plain import cell_text
+from factoriv.report.text import Phrase, as_text, joined
 from factoriv.results import figures
 from factoriv.results.base import AnyResults, BaseResults, view_of
-from factoriv.results.table_rows import (
-    DEFAULT_STATS,
-    STATS,
-    Labels,
-    StatName,
-    underlying_instruments_legend,
+from factoriv.results.labels import Labels, effect_variables
+from factoriv.results.table_rows import DEFAULT_STATS, SETTINGS, STATS, Columns, Rows, StatName
+from factoriv.results.table_terms import (
+    Below,
+    Patterns,
+    SecondLine,
+    Stars,
+    decimals_of,
+    read_stars,
+    starred,
+    terms_to_show,
 )
-from factoriv.results.view import Coefficient, View, level
+from factoriv.results.view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Below = Literal["se", "t", "ci"]
-Stars = bool | Sequence[float] | Mapping[float, str] | None
-Patterns = str | Sequence[str] | None
-
-_STARS = {0.1: "*", 0.05: "**", 0.01: "***"}
+Position = int | str  # of a column: its number from zero, or its title
 
 
 class Table(Printable):
     """What `factoriv.table` returns."""
 
     def __init__(
-        self, columns: Mapping[str, View], grid: Grid, caption: str, notes: list[str], label: str
+        self,
+        columns: Mapping[str, View],
+        labels: Labels,
+        content: tuple[str, Sequence[Grid], Sequence[str], str],
+        whole: Grid,
     ) -> None:
         self._columns = columns
-        self._grid = grid
-        self._caption = caption
-        self._notes = notes
-        self._label = label
+        self._labels = labels
+        self._parts = content
+        self._whole = whole  # with the rows that went to the note
 
     def _content(self) -> tuple[str, Sequence[Grid], Sequence[str], str]:
-        return self._caption, [self._grid], self._notes, self._label
+        return self._parts
+
+    def _whole_grids(self) -> Sequence[Grid]:
+        return [self._whole]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells as text, with a level of the columns for each row of headings."""
+        grid = self._whole
+        header = [grid.heading_row(), *grid.header] if grid.headings else grid.header
+        levels = [[cell_text(cell) for cell in row[1:]] for row in header]
+        columns = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+        cells = [[cell_text(cell) for cell in row[1:]] for row in grid.body]
+        return pd.DataFrame(cells, [cell_text(row[0]) for row in grid.body], columns)
 
     def plot(
-        self, term: str | None = None, ax: Axes | None = None, *, alpha: float = 0.05
+        self, term: figures.Terms = None, ax: Axes | None = None, *, alpha: float = 0.05
     ) -> figures.PlotAxes:
-        """One coefficient and its interval across the models; the first endogenous by default."""
-        return figures.across_models(self._columns, term, ax, alpha)
+        """One or several coefficients across the models; the first endogenous by default."""
+        return figures.across_models(self._columns, term, ax, alpha, self._labels)
 
 
 def table(
@@ -64,6 +86,9 @@ def table(
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
     stats: Sequence[StatName] = DEFAULT_STATS,
+    rows: Mapping[str, Sequence[object]] | None = None,
+    groups: Mapping[str, Sequence[Position]] | None = None,
+    numbered: bool = False,
     alpha: float = 0.05,
     caption: str = "",
     label: str = "",
@@ -82,67 +107,95 @@ def table(
     keep, drop, order : str or list of str
         Terms by name, where ``*`` matches any text. `order` lists those that come first.
     labels : mapping
-        New names for terms, outcomes and absorbed effects.
+        New names for terms, outcomes, absorbed effects and clusters. A variable's reaches its
+        interactions and levels.
     digits : int, optional
         Decimals. By default each row gets what its size calls for.
     stats : list of str
         The rows under the coefficients, from ``"method"``, ``"nobs"``, ``"tuning"``,
-        ``"absorbed"``, ``"covariance"``, ``"first_stage"``, ``"j"`` and ``"rsquared"``.
+        ``"absorbed"``, ``"covariance"``, ``"first_stage"``, ``"j"``, ``"rsquared"``,
+        ``"within_r2"``, ``"mean"``, ``"clusters"``, ``"confidence_set"`` and the rows of
+        ``diagnostics()``. By default the first seven, and settings that all columns share go to
+        the note.
+    rows : mapping, optional
+        Your own rows, such as ``{"Controls": ["No", "Yes"]}``.
+    groups : mapping, optional
+        Headings over adjacent columns, such as ``{"OLS": [0], "IV": [1, 2]}``.
+    numbered : bool
+        Give columns that have titles their numbers too.
     alpha : float
         Intervals have level ``1 - alpha``.
     caption, label, notes
-        Plain text, escaped in every format. `label` is LaTeX's.
+        Text is escaped in every format, here as everywhere, unless it is a `Markup`.
+        `label` is LaTeX's.
 
     Returns
     -------
     Table
         Prints, shows in Jupyter, and has ``as_text``, ``as_latex``, ``as_html``, ``as_markdown``,
-        ``as_csv``, ``save`` and ``plot``.
+        ``as_csv``, ``to_frame``, ``save`` and ``plot``.
     """
     columns = _columns(results)
     views = list(columns.values())
-    renamed = _read_labels(labels, views)
-    marks = _read_stars(stars)
-    second_line = None if below is None else _SecondLine(below, significance(alpha))
+    renamed = Labels(labels, (name for view in views for name in _names(view)))
+    marks = read_stars(stars)
+    second_line = None if below is None else SecondLine(below, significance(alpha))
     if not re.fullmatch(r"[A-Za-z0-9:._/+-]*", label):
         raise FactorIVError(f"A LaTeX label may hold letters, digits and :._/+-; got {label!r}.")
 
     coefficients = [view.coefficients(significance(alpha)) for view in views]
-    body: list[list[Cell]] = []
-    for term in _terms(views, keep, drop, order):
+    body: Rows = []
+    floors = []  # of the p-values that a bootstrap could take no lower
+    for term in terms_to_show(views, keep, drop, order):
         row = [column.get(term) for column in coefficients]
-        decimals = _decimals(row) if digits is None else whole_number("digits", digits, 0)
-        body.append([renamed.get(term, term), *(_estimate(c, decimals, marks) for c in row)])
+        decimals = decimals_of(row) if digits is None else whole_number("digits", digits, 0)
+        body.append([renamed(term), *(starred(c, decimals, marks) for c in row)])
         if second_line:
             body.append([second_line.hint, *(second_line.cell(c, decimals) for c in row)])
+        floors += [c.pvalue for c in row if c and c.is_at_floor]
 
-    chosen = [choose("stats", name, STATS) for name in stats]
-    footer = [row for name in chosen for row in STATS[name](views, renamed) if any(row[1:])]
+    fits = Columns(views, renamed, alpha)
+    footer = _own_rows(rows, len(views))
+    shared: Rows = []
+    for name in [stats] if isinstance(stats, str) else stats:
+        found = [row for row in STATS[choose("stats", name, STATS)](fits) if any(row[1:])]
+        footer += found
+        if stats is DEFAULT_STATS and name in SETTINGS and len(views) > 1:
+            shared += [row for row in found if len(set(row[1:])) == 1]
 
-    header = [["", *columns]]
-    remarks = []
-    outcomes = [renamed.get(view.outcome, view.outcome) for view in views]
-    if len(set(outcomes)) > 1:
+    header: Rows = [["", *columns]]
+    if flag("numbered", numbered) and isinstance(results, Mapping):
+        header.insert(0, ["", *(f"({at})" for at in range(1, len(views) + 1))])
+    remarks: list[str] = []
+    outcomes = [renamed(view.outcome) for view in views]
+    if len(set(outcomes)) == 1:
+        remarks.append(Phrase("Outcome: ", outcomes[0], "."))
+    elif [view.outcome for view in views] != list(columns):
         header.append(["", *outcomes])
     else:
-        remarks.append(f"Outcome: {outcomes[0]}.")
+        header[-1] = ["", *outcomes]
+    remarks += _in_words(shared, fits)
     if second_line:
         remarks.append(second_line.legend)
     if marks:
         loosest_first = reversed(marks.items())
         remarks.append(", ".join(f"{mark} p < {cut:g}" for cut, mark in loosest_first) + ".")
-    if "first_stage" in chosen or "j" in chosen:
-        remarks += underlying_instruments_legend(views)
-    remarks += map(str, notes if isinstance(notes, list | tuple) else [notes])
+    if marks and max(floors, default=0) >= min(marks):
+        remarks.append(f"The bootstrap's replicates can give no p below {max(floors):.2g}.")
+    remarks += dict.fromkeys(fits.remarks)
+    remarks += map(as_text, notes if isinstance(notes, list | tuple) else [notes])
 
-    grid = Grid("l" + "c" * len(views), header, [part for part in (body, footer) if part])
-    return Table(columns, grid, str(caption), [remark for remark in remarks if remark], label)
+    headings = _read_groups(groups, list(columns))
+    whole = Grid("l" + "c" * len(views), header, [body, footer], headings)
+    brief = replace(whole, sections=[body, [row for row in footer if row not in shared]])
+    content = (as_text(caption), [brief], [remark for remark in remarks if remark], label)
+    return Table(columns, renamed, content, whole)
 
 
 def _columns(results: object) -> dict[str, View]:
     """Each column's title and fit."""
     if isinstance(results, Mapping):
-        fits = {str(title): fit for title, fit in results.items()}
+        fits = {title_of(key): fit for key, fit in results.items()}
     else:
         listed = results if isinstance(results, Iterable) else [results]
         fits = {f"({position})": fit for position, fit in enumerate(listed, 1)}
@@ -151,91 +204,88 @@ def _columns(results: object) -> dict[str, View]:
     return {title: view_of(fit) for title, fit in fits.items()}
 
 
-def _read_labels(labels: Mapping[str, str] | None, views: Sequence[View]) -> Labels:
-    if labels is None:
-        return {}
-    if not isinstance(labels, Mapping):
-        raise FactorIVError('labels must be a mapping, such as {"educ": "Schooling"}.')
-    known = [name for view in views for name in (*view.names, view.outcome, *view.absorbed)]
-    for name in labels:
-        if name not in known:
-            raise FactorIVError(f"labels names '{name}', which no model has.{suggest(name, known)}")
-    return {name: str(text) for name, text in labels.items()}
+def title_of(key: object) -> str:
+    """A dict's key as a title."""
+    return (
+        joined(", ", [title_of(part) for part in key]) if isinstance(key, tuple) else as_text(key)
+    )
 
 
-def _read_stars(stars: Stars) -> dict[float, str]:
-    """Levels and their marks, the strictest first."""
-    if isinstance(stars, Mapping):
-        marks = dict(stars)
-    elif isinstance(stars, Sequence):
-        marks = {cut: "*" * rank for rank, cut in enumerate(sorted(stars, reverse=True), 1)}
-    else:
-        marks = _STARS if stars else {}
-    return {significance(cut): str(marks[cut]) for cut in sorted(marks)}
+def _names(view: View) -> list[str]:
+    """All that has a name in a fit's column."""
+    effects = [name for effect in view.absorbed for name in effect_variables(effect)]
+    return [*view.names, view.outcome, *effects, *view.sample().clusters, *view.clustered_by]
 
 
-def _decimals(row: Sequence[Coefficient | None]) -> int:
-    present = [coefficient for coefficient in row if coefficient]
-    return decimals_for([c.estimate for c in present], [c.error for c in present])
-
-
-def _estimate(coefficient: Coefficient | None, decimals: int, marks: Mapping[float, str]) -> Cell:
-    if coefficient is None:
-        return ""
-    earned = [mark for cut, mark in marks.items() if coefficient.pvalue < cut]
-    return number(coefficient.estimate, decimals, stars=earned[0] if earned else "")
-
-
-class _SecondLine:
-    """What stands under each estimate, with its row label and its legend."""
-
-    def __init__(self, below: Below, alpha: float) -> None:
-        self.kind = choose("below", below, ("se", "t", "ci"))
-        if self.kind == "se":
-            self.hint = Hint("std. error")
-            self.legend = "Standard errors in parentheses."
-        elif self.kind == "t":
-            self.hint = Hint("t")
-            self.legend = "t statistics in parentheses."
+def _in_words(shared: Sequence[Row], fits: Columns) -> list[str]:
+    """The note on the rows that are the same in every column."""
+    first = fits.views[0]
+    remarks: list[str] = []
+    effects = []
+    for title, value, *_ in (map(as_text, row) for row in shared):
+        if value == "Yes":
+            effects.append(title)
+        elif title == "Covariance" and first.covariance.startswith("Cluster"):
+            clusters = joined(" and ", [fits.labels(name) for name in first.clustered_by])
+            remarks.append(Phrase("Errors are clustered by ", clusters, "."))
         else:
-            self.hint = Hint(f"{level(alpha)} interval")
-            self.legend = f"{level(alpha)} confidence intervals in brackets."
-
-    def cell(self, coefficient: Coefficient | None, decimals: int) -> Cell:
-        """The cell for one model; empty if it lacks the term."""
-        if coefficient is None:
-            return ""
-        if self.kind == "se":
-            return number(coefficient.error, decimals, brackets="()")
-        if self.kind == "t":
-            return number(coefficient.t_ratio, 2, brackets="()")
-        return interval(coefficient.lower, coefficient.upper, decimals)
+            remarks.append(Phrase(title, ": ", value, "."))
+    if effects:
+        remarks.append(Phrase("All columns have ", joined(", ", effects), "."))
+    return remarks
 
 
-def _terms(views: Sequence[View], keep: Patterns, drop: Patterns, order: Patterns) -> list[str]:
-    """Endogenous terms first and the intercept last, unless `order` says otherwise."""
-    leading = [name for view in views if not view.is_system for name in view.endogenous]
-    names = list(dict.fromkeys(leading + [name for view in views for name in view.names]))
-    names.sort(key=lambda name: name == "Intercept")
-
-    kept = names if keep is None else _matching("keep", keep, names)
-    dropped = _matching("drop", drop, names)
-    in_order = dict.fromkeys(_matching("order", order, names) + kept)
-    return [name for name in in_order if name in kept and name not in dropped]
-
-
-def _matching(argument: str, patterns: Patterns, names: list[str]) -> list[str]:
-    """The names that some patterns match, where ``*`` is any text."""
-    found: list[str] = []
-    for pattern in [patterns] if isinstance(patterns, str) else patterns or ():
-        if pattern in names:
-            found.append(pattern)
-            continue
-        expression = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL)
-        matches = [name for name in names if expression.fullmatch(name)]
-        if not matches:
+def _own_rows(rows: Mapping[str, Sequence[object]] | None, size: int) -> Rows:
+    if not isinstance(rows, Mapping | None):
+        raise FactorIVError('rows must be a mapping, such as {"Controls": ["No", "Yes"]}.')
+    found: Rows = []
+    for title, given in (rows or {}).items():
+        is_list = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+        values = list(given) if is_list else [given]
+        if len(values) != size:
             raise FactorIVError(
-                f"{argument} names '{pattern}', which no model has.{suggest(pattern, names)}"
+                f"The row {title!r} has {count(len(values), 'value')}, but the table has "
+                f"{count(size, 'column')}. Give a list with one for each, and None for a blank."
             )
-        found += matches
+        found.append([as_text(title), *map(_own_cell, values)])
     return found
+
+
+def _own_cell(value: Any) -> Cell:
+    if pd.api.types.is_bool(value):
+        return "Yes" if value else "No"
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        return number(float(value), decimals_for([float(value)], [float("nan")]))
+    return "" if value is None or value is pd.NA else as_text(value)
+
+
+def _read_groups(
+    groups: Mapping[str, Sequence[Position]] | None, titles: list[str]
+) -> list[Heading]:
+    if not isinstance(groups, Mapping | None):
+        raise FactorIVError('groups must be a mapping, such as {"OLS": [0], "IV": [1, 2]}.')
+    headings = []
+    taken: set[int] = set()
+    for title, members in (groups or {}).items():
+        listed = [members] if isinstance(members, str | int) else members
+        columns = sorted(_position(member, titles) for member in listed)
+        if not columns or columns != list(range(columns[0], columns[-1] + 1)):
+            raise FactorIVError(f"The group {title!r} must be one or more adjacent columns.")
+        if taken.intersection(columns):
+            raise FactorIVError(f"The group {title!r} has a column that is in another group.")
+        taken.update(columns)
+        headings.append(Heading(as_text(title), columns[0] + 1, columns[-1] + 1))
+    return sorted(headings, key=lambda heading: heading.first)
+
+
+def _position(member: object, titles: list[str]) -> int:
+    if isinstance(member, Integral) and 0 <= int(member) < len(titles):
+        return int(member)
+    if isinstance(member, str) and member in titles:
+        return titles.index(member)
+    raise FactorIVError(
+        f"groups takes positions from 0 to {len(titles) - 1}, or titles ({listing(titles)}); got "
+        f"{member!r}."
+    )

@@ -1,15 +1,21 @@
 """What summaries, tables and plots may know of results."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from factoriv.covariances.cluster import cluster_counts
+from factoriv.design.arrays import Design
 from factoriv.errors import FactorIVError, suggest
 from factoriv.inference.hypothesis import HypothesisTest
 from factoriv.methods.base import Detail
 from factoriv.notes import Note
 from factoriv.numerics.arrays import Floats
 from factoriv.pipeline.record import SINGLE, Record
+from factoriv.weak_tests.confidence_set import ConfidenceSet
 
 NOT_APPLICABLE = HypothesisTest("", "", reason="it does not apply")
 
@@ -24,6 +30,7 @@ class Coefficient:
     pvalue: float
     lower: float
     upper: float
+    is_at_floor: bool  # whether the p-value is the least that the bootstrap's draws can give
 
 
 @dataclass(frozen=True)
@@ -35,12 +42,43 @@ class Headline:
     remarks: list[Note] = field(default_factory=list)
 
 
-class View:
-    """One fit, for display. `headline` is a function, since its tests cost a pass over the data."""
+@dataclass(frozen=True)
+class SampleFigures:
+    """What a table can say of the sample."""
 
-    def __init__(self, record: Record, headline: Callable[[], Headline]) -> None:
+    mean: float = math.nan  # of the outcome, under the weights
+    deviation: float = math.nan
+    clusters: dict[str, int] = field(default_factory=dict)
+
+
+def sample_figures(designs: Sequence[Design]) -> SampleFigures:
+    """Those of a fit. A system has no one outcome."""
+    clusters = cluster_counts(designs[0])
+    if len(designs) > 1:
+        return SampleFigures(clusters=clusters)
+    outcome = designs[0].outcome.values[:, 0]
+    mean = float(np.average(outcome, weights=designs[0].weights))
+    variance = np.average((outcome - mean) ** 2, weights=designs[0].weights)
+    return SampleFigures(mean, math.sqrt(variance), clusters)
+
+
+class View:
+    """One fit, for display. What costs a pass over the data is a function."""
+
+    def __init__(
+        self,
+        record: Record,
+        *,
+        headline: Callable[[], Headline],
+        sample: Callable[[], SampleFigures],
+        diagnostic: Callable[[str], HypothesisTest],
+        robust_set: Callable[[str, float], ConfidenceSet | None],
+    ) -> None:
         self._record = record
         self.headline = headline
+        self.sample = sample
+        self.diagnostic = diagnostic
+        self.robust_set = robust_set
         self.title: str = record.short_title
         self.outcome: str = record.outcome
         self.names: tuple[str, ...] = record.names
@@ -49,6 +87,7 @@ class View:
         self.is_system: bool = SINGLE not in record.formulas
         self.nobs: int = record.nobs
         self.covariance: str = record.cov_label
+        self.clustered_by: Sequence[str] = record.cov_kwds.get("groups", ())
         self.t_tails: bool = record.small
         self.rsquared: Mapping[str, float] = record.rsquared
         self.tuning: Mapping[str, Any] = record.tuning
@@ -65,7 +104,9 @@ class View:
         """Each term's figures, with an interval of level ``1 - alpha``."""
         record = self._record
         lower, upper = record.bounds(alpha).T
-        columns = (record.params, record.errors, record.t_ratios, record.pvalues(), lower, upper)
+        pvalues = record.pvalues()
+        at_floor = pvalues <= (record.draws.least_pvalues() if record.draws else -1.0)
+        columns = (record.params, record.errors, record.t_ratios, pvalues, lower, upper, at_floor)
         rows = (Coefficient(*row) for row in zip(*columns, strict=True))
         return dict(zip(self.names, rows, strict=True))
 

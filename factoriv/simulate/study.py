@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from factoriv.design.build import Source
+from factoriv.design.source import Source
 from factoriv.errors import FactorIVError, FormulaError, silence, warn
 from factoriv.formula.parser import parse
 from factoriv.methods import CALLS
@@ -116,8 +116,8 @@ def _by_title(formulas: str | Sequence[str] | Mapping[str, Estimator]) -> Mappin
 def _fit(
     formula: str, scope: Mapping[str, object], options: Mapping[str, Any], data: pd.DataFrame
 ) -> AnyResults:
-    spec = parse(formula, CALLS)
-    return Model(spec, Source(data, None, None, None, None, scope, CALLS)).fit(**options)
+    spec = parse(formula, CALLS, scope)
+    return Model(spec, Source(data, scope, CALLS)).fit(**options)
 
 
 def _score(

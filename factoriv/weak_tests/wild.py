@@ -56,7 +56,9 @@ class WildBootstrap(WeakTest):
         """It is for one term, and one kind of cluster."""
         self.require_one_term()
         if self.reduced.problem.dependence.multiway:
-            raise FactorIVError("its signs cannot follow two kinds of cluster")
+            raise FactorIVError("its signs cannot follow several kinds of cluster")
+        if self.problem.design.frequency is not None and not self.problem.dependence.clusters:
+            raise FactorIVError("it cannot give a row's copies their own signs under frequency=")
 
     def remarks(self) -> list[str]:
         """It bootstraps 2SLS, whose bias it follows less well as instruments multiply."""
@@ -130,7 +132,10 @@ class WildBootstrap(WeakTest):
         observed = statistics[0]
         tail = min(np.sum(statistics >= observed), np.sum(statistics <= observed))
         pvalue = min(1.0, 2 * tail / (self.reps + 1))
-        return Outcome(float(observed), np.nan, pvalue, f"{self.reps} replicates under the null")
+        source = f"{self.reps} replicates under the null"
+        if tail == 1:
+            source += ", which can give no smaller p"
+        return Outcome(float(observed), np.nan, pvalue, source)
 
     def margins(self, directions: Floats, alpha: float) -> Floats:
         """The p-value moves in steps, and one of exactly alpha rejects."""

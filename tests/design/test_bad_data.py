@@ -124,7 +124,7 @@ def test_identification(sample, formula, rows, message):
         ("Z", {"cov_type": "HAC", "cov_kwds": {"maxlags": -1}}, "at least 0"),
         ("Z", {"cov_type": "cluster"}, "what to cluster by"),
         ("Z", {"cov_type": "cluster", "cov_kwds": {"groups": "frim"}}, "Did you mean 'firm'"),
-        ("Z", {"cov_type": "cluster", "cov_kwds": {"groups": ["g", "wt", "firm"]}}, "one or two"),
+        ("Z", {"cov_type": "cluster", "cov_kwds": {"groups": ["g"] * 5}}, "from 1 to 4"),
         ("Z", {"cov_type": "cluster", "cov_kwds": {"groups": np.ones(240)}}, "two clusters"),
         ("Z", {"cov_type": "cluster", "cov_kwds": {"groups": np.ones(7)}}, "7 rows"),
         ("Z", {"cov_type": "driscoll-kraay"}, "pass time"),

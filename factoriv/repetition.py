@@ -1,0 +1,269 @@
+"""One model for each outcome, horizon and group."""
+
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from factoriv.covariances import COVARIANCES, CovType
+from factoriv.design.build import follows_row_order
+from factoriv.design.outcomes import Outcome, outcomes_of
+from factoriv.design.source import Grouping, Source
+from factoriv.design.subset import Subset
+from factoriv.errors import DataError, FactorIVError, FormulaError, count, listing
+from factoriv.estimators import EstimatorName
+from factoriv.formula.parser import parse
+from factoriv.inference.fit_options import FitOptions, FitRequest
+from factoriv.methods import CALLS, method_of
+from factoriv.model import Groups, Key, Keywords, callers_variables
+from factoriv.notes import Caution, Kind, Note, warn_cautions
+from factoriv.numerics.absorb import is_nested
+from factoriv.numerics.arrays import Ints
+from factoriv.numerics.hac import rule_of_thumb
+from factoriv.options import flag
+from factoriv.parallel import run_each
+from factoriv.pipeline.record import SINGLE
+from factoriv.pipeline.run import PlannedEquation, read_clusters, run
+from factoriv.results.base import AnyResults, results_of, view_of
+from factoriv.results.each import Each, Place
+from factoriv.results.tables import title_of
+
+
+class _Task(NamedTuple):
+    """One fit."""
+
+    outcome: Outcome
+    group: int | None
+    label: Hashable  # the group's
+
+
+@dataclass(frozen=True)
+class _Job:
+    """All that a worker needs to run a task. A failure comes back as its message."""
+
+    right_side: str
+    source: Source
+    reserved: set[str]
+    options: FitOptions
+    clusters: Mapping[str, Ints]
+    by: Grouping | None
+
+    def __call__(self, task: _Task) -> AnyResults | str:
+        try:
+            equation = self.equation(task)
+            options = _with_lags_for(task.outcome.horizon, self.options, equation.source)
+            return results_of(run({SINGLE: equation}, options, self.clusters))
+        except (FactorIVError, np.linalg.LinAlgError) as error:
+            return str(error).splitlines()[0]
+
+    def equation(self, task: _Task) -> PlannedEquation:
+        """On a source of its own, since workers may be threads."""
+        source = copy.copy(self.source)
+        source.expander = copy.copy(source.expander)
+        if self.by is not None:
+            name = f"{self.by.name} = {title_of(task.label)}"
+            source.subset = Subset(self.by.codes == task.group, name).within(source.subset)
+        spec = parse(task.outcome.text + self.right_side, CALLS, source.scope)
+        return PlannedEquation(spec, source, self.reserved)
+
+
+def _with_lags_for(horizon: int, options: FitOptions, source: Source) -> FitOptions:
+    """Errors h periods ahead overlap, so HAC needs h + 1 lags where the rule would give fewer."""
+    takes_lags = "maxlags" in COVARIANCES[options.cov_type].keywords()
+    if not takes_lags or options.cov_options.get("maxlags") is not None or not horizon:
+        return options
+    period = source.timeline.period
+    periods = len(np.unique(period if source.subset is None else period[source.subset.rows]))
+    if rule_of_thumb(periods) > abs(horizon) + 1:
+        return options
+    return replace(options, cov_options=options.cov_options | {"maxlags": abs(horizon) + 1})
+
+
+def each(
+    formula: str,
+    data: object,
+    by: Groups | None = None,
+    *,
+    cumulative: bool = False,
+    entity: Key | None = None,
+    time: Key | None = None,
+    weights: Key | None = None,
+    frequency: Key | None = None,
+    subset: Key | None = None,
+    blocks: Keywords | None = None,
+    estimator: EstimatorName | None = None,
+    cov_type: CovType = "robust",
+    cov_kwds: Keywords | None = None,
+    small: bool = False,
+    cluster: Groups | None = None,
+    n_jobs: int | None = None,
+    **options: float,
+) -> Each:
+    """Fit one model for each outcome, horizon and group, each on the rows that it can use.
+
+    With ``lead(y, 0:12)`` on the left these are local projections (Jordà 2005), and ``plot()``
+    draws the impulse response. Unless `cov_kwds` says otherwise, HAC errors then have at least
+    h + 1 lags at horizon h.
+
+    Parameters
+    ----------
+    formula : str
+        Its left side may be a block, such as ``y1 + y2`` or ``lead(y, 0:12)``.
+    data, entity, time, weights, frequency, subset, blocks
+        As in `iv`.
+    by : str, array or list, optional
+        Fit each group, or each combination of several variables. Lags are built first.
+    cumulative : bool
+        At horizon h, take the sum of the outcome over the horizons 0 to h.
+    estimator, cov_type, cov_kwds, small, cluster, **options
+        As in `Model.fit`.
+    n_jobs : int, optional
+        Processes, or -1 for all cores. ``joblib.parallel_config`` also applies.
+
+    Returns
+    -------
+    Each
+        A dict of results that prints as a table. Its keys are the outcomes' names; with `by`, the
+        groups, or (outcome, group) if there are several outcomes. ``skipped`` has the reason for
+        each that could not be fitted.
+    """
+    scope = callers_variables([formula, subset])
+    spec = parse(formula, CALLS, scope, several_outcomes=True)
+    source = Source(
+        data,
+        scope,
+        CALLS,
+        entity=entity,
+        time=time,
+        weights=weights,
+        frequency=frequency,
+        subset=subset,
+        blocks=blocks,
+    )
+    request = FitRequest(estimator, cov_type, cov_kwds, small, options, cluster)
+    checked = request.for_equation(method_of(spec))
+    clusters = read_clusters(request, source)
+    outcomes, reserved = outcomes_of(spec, source, flag("cumulative", cumulative))
+    grouping = None if by is None else source.grouping(source.variables(by), "by")
+    groups = _groups(grouping, source)
+    if grouping is not None:
+        reserved |= {name for name, _, _ in grouping.parts}
+
+    job = _Job(formula[spec.outcome.span[1] :], source, reserved, checked, clusters, grouping)
+    tasks = [_Task(outcome, *group) for outcome in outcomes for group in groups]
+    notes = _doubts(job, tasks)
+    fits = run_each(job, tasks, n_jobs, "Fitting")
+
+    found = _collect(tasks, fits, by_outcome=len(outcomes) > 1 or by is None, grouping=grouping)
+    found._cumulative = cumulative
+    found._notes = [*notes, *_entity_effects(found, source), *_cautions_of_fits(found)]
+    warn_cautions(found._notes)
+    if found.skipped:
+        text = f"Not fitted: {listing(map(title_of, found.skipped))}. The reasons are in skipped."
+        warn_cautions([Caution(Kind.SAMPLE, text)])
+    return found
+
+
+def _groups(by: Grouping | None, source: Source) -> list[tuple[int | None, Hashable]]:
+    """The number and the label of each group that the subset reaches."""
+    if by is None:
+        return [(None, None)]
+    codes = by.codes if source.subset is None else by.codes[source.subset.rows]
+    present = np.unique(codes[codes >= 0]).tolist()
+    if not present:
+        raise DataError(f"{by.name} is missing in every row.")
+    labels = by.labels()
+    return [(code, labels[code]) for code in present]
+
+
+def _doubts(job: _Job, tasks: Sequence[_Task]) -> list[Note]:
+    """What concerns all the fits. Planning one of them also raises any fault in the formula."""
+    farthest = max(tasks, key=lambda task: abs(task.outcome.horizon))
+    try:
+        uses_time = job.equation(farthest).plan(job.clusters).evaluator.uses_time
+    except FactorIVError as error:
+        if isinstance(error, FormulaError) and len({task.outcome for task in tasks}) == 1:
+            raise
+        uses_time = False
+
+    notes: list[Note] = []
+    by = job.by
+    if by is not None:
+        in_use = by.codes if job.source.subset is None else by.codes[job.source.subset.rows]
+        if (in_use < 0).any():
+            text = f"{by.name} is missing in {count((in_use < 0).sum(), 'row')}, left out."
+            notes.append(Note(Kind.SAMPLE, text))
+        if (uses_time or farthest.outcome.horizon) and follows_row_order(job.source.timeline):
+            text = (
+                f"Lags follow the row order and run across the groups of {by.name}. If this is a "
+                "panel, pass entity and time; if it is one series, pass time."
+            )
+            notes.append(Caution(Kind.FORMULA, text))
+    if farthest.outcome.horizon > 0 and job.options.cov_type in ("robust", "HC1", "nonrobust"):
+        text = (
+            "Errors at a horizon overlap in time, which these standard errors allow for only if "
+            "the instruments are unpredictable shocks. Otherwise use cov_type='HAC'."
+        )
+        notes.append(Caution(Kind.ERRORS, text))
+    return notes
+
+
+def _collect(
+    tasks: Sequence[_Task],
+    fits: Sequence[AnyResults | str],
+    by_outcome: bool,
+    grouping: Grouping | None,
+) -> Each:
+    def key_of(outcome: str, group: Hashable) -> Any:
+        if grouping is None:
+            return outcome
+        return (outcome, group) if by_outcome else group
+
+    found = Each()
+    found.skipped = {}
+    found._places = {}
+    found._heading = title_of(key_of("Outcome", grouping.name if grouping else None))
+    for task, fit in zip(tasks, fits, strict=True):
+        key = key_of(task.outcome.name, task.label)
+        found._places[key] = Place(key_of(task.outcome.variable, task.label), task.outcome.horizon)
+        if isinstance(fit, str):
+            found.skipped[key] = fit
+        else:
+            found[key] = fit  # type: ignore[assignment]  # as from fit(), proxy()'s are its own
+    if not found:
+        reasons = list(dict.fromkeys(found.skipped.values()))
+        raise FactorIVError(f"Nothing could be fitted. {' '.join(reasons[:3])}")
+    return found
+
+
+def _entity_effects(found: Each, source: Source) -> list[Note]:
+    """An entity's mean holds its later shocks, and those move the outcome ahead (Nickell 1981)."""
+    key = max(found, key=lambda key: found._places[key].horizon)
+    design = found[key]._data().designs[0]
+    entity = design.timeline.entity
+    if entity is None or found._places[key].horizon <= 0:
+        return []
+    if not any(is_nested(codes, entity) for codes in design.all_effects.values()):
+        return []
+    periods = len(entity) / len(np.unique(entity))
+    text = (
+        f"With effects for {source.timeline.entity_name}, the response at horizon h has a bias of "
+        f"order h/T, even with valid instruments; here T is {periods:.0f}. Compare the response "
+        "without them, of the outcome's change."
+    )
+    return [Caution(Kind.BIAS, text, {"periods": periods})]
+
+
+def _cautions_of_fits(found: Each) -> list[Note]:
+    """Each once, with the fits that it concerns unless that is all of them."""
+    concerned: dict[Note, list[str]] = {}
+    for key, results in found.items():
+        for note in view_of(results).notes:
+            if isinstance(note, Caution):
+                concerned.setdefault(note, []).append(title_of(key))
+    return [
+        note if len(keys) == len(found) else note.prefixed(f"{listing(keys, 4)}: ")
+        for note, keys in concerned.items()
+    ]

@@ -1,0 +1,147 @@
+"""The results of one model over several outcomes, horizons or groups."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from factoriv.errors import listing
+from factoriv.notes import Note, texts
+from factoriv.options import significance
+from factoriv.report import plots
+from factoriv.report.cells import Cell, Grid, decimals_for, interval, number
+from factoriv.report.document import Printable
+from factoriv.results import figures
+from factoriv.results.base import view_of
+from factoriv.results.equation import Results
+from factoriv.results.tables import title_of
+from factoriv.results.view import View, level
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Place(NamedTuple):
+    """Where a fit belongs in a plot of responses."""
+
+    series: Hashable  # the variable and the group
+    horizon: int
+
+
+class Each(Printable, dict[Any, Results]):
+    """A dict of results by outcome, by group, or by (outcome, group). It prints as a table.
+
+    Attributes
+    ----------
+    skipped : dict
+        Each key that could not be fitted, and why.
+    """
+
+    skipped: dict[Any, str]
+    _places: dict[Any, Place]  # of the skipped ones too
+    _heading: str = ""  # what the keys are
+    _cumulative: bool = False
+    _notes: Sequence[Note] = ()
+
+    def _views(self) -> dict[Any, View]:
+        return {key: view_of(results) for key, results in self.items()}
+
+    def _term(self, term: str | None) -> str:
+        views = list(self._views().values())
+        if term is None:
+            return figures.term_of_interest(views)
+        return next((view for view in views if term in view.names), views[0]).term(term)
+
+    def _series(self) -> list[Hashable]:
+        return list(dict.fromkeys(place.series for place in self._places.values()))
+
+    def _response_title(self, term: str) -> str:
+        series = self._series()
+        title = "Cumulative response" if self._cumulative else "Response"
+        if len(series) == 1:
+            title += f" of {title_of(series[0])}"
+        return f"{title} to {term}"
+
+    def to_frame(self, term: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """One coefficient in each fit; the first endogenous by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``std_error``, ``pvalue``, ``lower``, ``upper``, ``nobs`` and ``horizon``.
+        """
+        name = self._term(term)
+        rows = []
+        for key, view in self._views().items():
+            found = view.coefficients(significance(alpha)).get(name)
+            row = [np.nan] * 5
+            if found is not None:
+                row = [found.estimate, found.error, found.pvalue, found.lower, found.upper]
+            rows.append([*row, view.nobs, self._places[key].horizon])
+        columns = ["estimate", "std_error", "pvalue", "lower", "upper", "nobs", "horizon"]
+        return pd.DataFrame(rows, pd.Index(list(self)), columns)
+
+    def plot(
+        self, term: figures.Terms = None, ax: Axes | None = None, *, alpha: float = 0.05
+    ) -> figures.PlotAxes:
+        """Over horizons, the impulse response and its band; otherwise each fit's interval."""
+        terms = figures.as_terms(term)
+        series = self._series()
+        if len(series) == len(self._places) or len(terms) > 1:
+            titled = {title_of(key): view for key, view in self._views().items()}
+            return figures.across_models(titled, term, ax, alpha)
+
+        name = self._term(terms[0] if terms else None)
+        frame = self.to_frame(name, alpha)[["estimate", "lower", "upper"]]
+        found = dict(zip(self, frame.to_numpy(), strict=True))
+        curves = {}
+        for one in series:  # a horizon that was skipped leaves a gap
+            own = [(p.horizon, key) for key, p in self._places.items() if p.series == one]
+            rows = [[horizon, *found.get(key, [np.nan] * 3)] for horizon, key in own]
+            curves[title_of(one)] = np.array(sorted(rows, key=lambda row: row[0]))
+        drawn = plots.responses(plots.axes(ax), curves, level(alpha), self._response_title(name))
+        return cast("figures.PlotAxes", drawn)
+
+    def _content_for_print(self) -> tuple[str, Sequence[Grid], Sequence[str], str]:
+        name = self._term(None)
+        views = self._views()
+        frame = self.to_frame(name)
+        strengths = [view.headline().strength for view in views.values()]
+        strength = next((test.name for test in strengths if not test.reason), "")
+        header = [self._heading, "Estimate", "Std. error", "95% interval", "N", strength]
+        titles = [title_of(key) for key in self]
+        caption = f"Coefficient on {name}"
+        if len(self._series()) == 1 < len(self._places):
+            header[0] = "Horizon"
+            titles = [str(self._places[key].horizon) for key in self]
+            caption = self._response_title(name)
+        rows: list[list[Cell]] = []
+        for title, row, test in zip(titles, frame.to_numpy(), strengths, strict=True):
+            estimate, error, _, lower, upper, nobs, _ = row
+            decimals = decimals_for([estimate], [error])
+            rows.append([title, number(estimate, decimals), number(error, decimals)])
+            rows[-1] += [
+                interval(lower, upper, decimals),
+                f"{nobs:,.0f}",
+                number(test.statistic, 1),
+            ]
+
+        first = next(iter(views.values()))
+        kinds = dict.fromkeys(view.covariance for view in views.values())
+        notes = [f"Method: {first.title}. Covariance: {listing(kinds, 3)}."]
+        if self.skipped:
+            notes.append(f"Not fitted: {'; '.join(map(title_of, self.skipped))}.")
+        return caption, [Grid("lrrcrr", [header], [rows])], notes, ""
+
+    def _content(self) -> tuple[str, Sequence[Grid], Sequence[str], str]:
+        title, grids, (legend, *_), label = self._content_for_print()
+        notes = [legend, *texts(self._notes)]
+        weak = [key for key, view in self._views().items() if view.headline().remarks]
+        if weak:
+            which = "every fit" if len(weak) == len(self) else listing(map(title_of, weak), 4)
+            notes.append(f"The instruments may be too weak or too many in {which}; see summary().")
+        notes += [f"Not fitted, {title_of(key)}: {why}" for key, why in self.skipped.items()]
+        return title, grids, notes, label
