@@ -1,6 +1,6 @@
 """How often 95% sets and intervals cover the truth: the coverage figures in the manual.
 
-python benchmarks/intervals.py [anderson-rubin] [bootstrap] [proxy] [nonlinear]
+python benchmarks/intervals.py [anderson-rubin] [bootstrap] [proxy] [nonlinear] [applied]
 """
 
 import sys
@@ -8,6 +8,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 
 import factoriv as fiv
@@ -127,12 +128,87 @@ def nonlinear(draws: int = 500) -> None:
     print(found[["median_error", "coverage"]].round(3))
 
 
+def three_ways(seed: int, rows: int = 4000) -> tuple[float, float, float]:
+    """Instruments and errors are shared within each of three kinds of 60 clusters."""
+    rng = np.random.default_rng(seed)
+    ways = {name: rng.integers(60, size=rows) for name in "abc"}
+    shocks = rng.standard_normal((rows, 5))
+    shocks += sum(0.6 * rng.standard_normal((60, 5))[codes] for codes in ways.values())
+    z1, z2, w, u, e = shocks.T
+    group = rng.integers(20, size=rows)
+    x = z1 + z2 + w + u + group / 10
+    data = {"y": x + w + u + e + group / 5, "x": x, "z1": z1 + w, "z2": z2, "w": w, "g": group}
+    model = fiv.iv("y ~ w + [x ~ z1 + z2] | g", data | ways, weights=rng.uniform(0.5, 2, rows))
+    res = model.fit(cluster=list(ways), small=True)
+    return res.params["x"] - 1, *(res.conf_int().loc["x"] - 1)
+
+
+def dynamic_panel(
+    seed: int, trends: float = 0.05, states: int = 60, years: int = 80
+) -> pd.DataFrame:
+    """The effect of x is 1 at once and halves each year. Each state has a trend of its own."""
+    rng = np.random.default_rng(seed)
+    z, w, u, e = rng.standard_normal((4, years, states))
+    trend = np.outer(np.arange(years), rng.normal(scale=trends, size=states))
+    x = z + w + u + trend
+    y = x + w + u + e * rng.uniform(0.5, 1.5, states) + trend + rng.standard_normal(states)
+    for year in range(1, years):
+        y[year] += y[year - 1] / 2
+    year, state = np.indices(y.shape)
+    columns = {"y": y, "x": x, "z": z + w + trend, "w": w, "year": year, "state": state}
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return data.assign(size=rng.uniform(0.5, 2, states)[data["state"]])
+
+
+def panel_steps(seed: int) -> list[tuple[float, float, float]]:
+    """Each estimate and its interval, less the truth."""
+    data = dynamic_panel(seed)
+    keys = {"entity": "state", "time": "year", "weights": "size", "subset": "year >= 10"}
+    errors = {"cluster": "state", "small": True}
+    formula = "y ~ w + [x + lag(y) ~ z + lag(z) + lag(w)] | state[year] + year"
+    res = fiv.iv(formula, data, **keys).fit(**errors)
+    ends = ["estimate", "lower", "upper"]
+    found = [res.nlcom("x")[ends].iloc[0] - 1, res.nlcom("x / (1 - lag(y))")[ends].iloc[0] - 2]
+    data = dynamic_panel(seed, trends=0.0)
+    for absorbed in ("year", "state + year"):
+        formula = f"lead(y, 2:3) ~ w + lag(y) + [x ~ z] | {absorbed}"
+        responses = fiv.each(formula, data, cumulative=True, **keys, **errors)
+        found.append(responses.to_frame()[ends].iloc[-1] - 1.875)
+    return found
+
+
+def projection(seed: int, periods: int = 500) -> pd.Series:
+    """One series, with factors as instruments. The response at horizon 3 is 1/8."""
+    rng = np.random.default_rng(seed)
+    factor, w, u, e = rng.standard_normal((4, periods))
+    z = np.outer(factor, rng.standard_normal(40)) + rng.standard_normal((periods, 40))
+    x = factor + w + u
+    y = x + w + u + e
+    for period in range(1, periods):
+        y[period] += y[period - 1] / 2
+    formula = "lead(y, 2:3) ~ w + lag(y) + [x ~ factors(Z)]"
+    responses = fiv.each(formula, {"y": y, "x": x, "w": w, "Z": z}, cov_type="HAC")
+    return responses.to_frame()[["estimate", "lower", "upper"]].iloc[-1] - 0.125
+
+
+def applied(draws: int = 1000) -> None:
+    titles = ["Three-way clusters", "Absorbed slopes", "`nlcom`, a long-run effect"]
+    titles += ["`each`, a panel's cumulative response at horizon 3", "The same with state effects"]
+    titles += ["`each`, one series with factors, at horizon 3"]
+    found = repeat(lambda seed: [three_ways(seed), *panel_steps(seed), projection(seed)], draws)
+    print("| | Median error, in deviations | Coverage |")
+    for title, (error, low, high) in zip(titles, found.transpose(1, 2, 0), strict=True):
+        covers = np.mean((low <= 0) & (high >= 0))
+        print(f"| {title} | {np.median(error) / error.std():.2f} | {covers:.3f} |")
+
+
 if __name__ == "__main__":
     studies = {
         "anderson-rubin": anderson_rubin,
         "bootstrap": bootstrap,
         "proxy": proxy,
         "nonlinear": nonlinear,
+        "applied": applied,
     }
     for name in sys.argv[1:] or studies:
         studies[name]()
