@@ -1,12 +1,16 @@
 """Seeded generators for the designs of the five papers."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from factoriv.errors import choose
+from factoriv.datasets import load
+from factoriv.errors import FactorIVError, choose
 from factoriv.numerics.arrays import Floats
+from factoriv.numerics.sieve import make_sieve
+from factoriv.results.factors import extract_factors
 
 Seed = int | np.random.Generator
 
@@ -186,17 +190,32 @@ def _lee_shin_slopes(signal: str, K: int, rho_z: float) -> Floats:
     return slopes / np.sqrt(variance)
 
 
-def antoine_sun(experiment: str = "2a", *, T: int = 200, N: int = 50, seed: Seed = 0) -> Draw:
+def antoine_sun(
+    experiment: str = "2a",
+    *,
+    T: int = 200,
+    N: int = 50,
+    alpha: float = 0.0,
+    nu: float = 0.0,
+    rho: float = 0.0,
+    seed: Seed = 0,
+) -> Draw:
     """Section 5 of Antoine and Sun (2024): non-linear first stages, and a coefficient of 1.
 
     Parameters
     ----------
-    experiment : {"1", "2a", "2c"}
+    experiment : {"1", "2a", "2b", "2c", "3"}
         1 has a cubic first stage in ``Z1`` that changes sign for the last fifth of the sample,
         marked by ``Z2``. 2a has the same in two factors behind N series, with GARCH errors. In 2c
-        the first stage is uncorrelated with the factors.
+        the first stage is uncorrelated with the factors. In 2b ten of the series are invalid. 3
+        mimics a Phillips curve, with ``x1`` and ``x2`` at 0.55 and 0.05. The paper does not print
+        its factors or first stages, so ours are cubics in two factors of FRED-MD, by quarter.
     T, N : int
-        Rows, and series in experiments 2a and 2c.
+        Rows, and series after experiment 1.
+    alpha, nu : float
+        In 2b, loadings shrink by ``N^-alpha`` and the invalidity by ``T^-nu``.
+    rho : float
+        In 3, the errors' moving-average coefficient.
     seed : int or numpy.random.Generator
 
     Returns
@@ -204,7 +223,11 @@ def antoine_sun(experiment: str = "2a", *, T: int = 200, N: int = 50, seed: Seed
     data, truth
     """
     rng = np.random.default_rng(seed)
-    experiment = choose("experiment", str(experiment), ("1", "2a", "2c"))
+    experiment = choose("experiment", str(experiment), ("1", "2a", "2b", "2c", "3"))
+    if (experiment != "2b" and (alpha or nu)) or (experiment != "3" and rho):
+        raise FactorIVError("alpha and nu are for experiment 2b, and rho for experiment 3.")
+    if experiment == "3":
+        return _phillips_curve(rng, T, N, rho)
     share_before_break = 0.8 if experiment == "1" else 0.95
     after_break = np.arange(T) >= int(T * share_before_break)
     if experiment == "2c":
@@ -218,19 +241,47 @@ def antoine_sun(experiment: str = "2a", *, T: int = 200, N: int = 50, seed: Seed
     z = np.column_stack([factor, after_break])
     if experiment != "1":  # the two are seen only through N noisy series
         loadings = rng.normal(1, 1, (2, N))
-        z = z @ loadings + rng.standard_normal((T, N))
-        error = _garch(error)
+        idiosyncratic = rng.standard_normal((T, N))
+        z = z @ loadings / N**alpha + idiosyncratic
+        if experiment == "2b":
+            error = error + idiosyncratic[:, :10].sum(axis=1) / T**nu
+        else:
+            error = _garch(error)
     return Draw(_frame(z, y=x + error, x=x), {"x": 1.0})
 
 
+@cache
+def _macro_first_stages() -> tuple[Floats, Floats]:
+    """Two quarterly factors, and their fit to next quarter's inflation and to capacity use."""
+    macro = load("fred_md").loc["1960":"2019"].dropna(axis=1).resample("QS").mean()
+    factors = extract_factors(macro, r=2).factors.to_numpy()[:-1]
+    drivers = 100 * np.column_stack([3 * macro["PCEPI"].iloc[1:], macro["CUMFNS"].iloc[:-1] / 100])
+    cubic = make_sieve(factors, np.ones(len(factors)), np.array([3, 3]), degree=3)(factors)
+    return factors, cubic @ np.linalg.lstsq(cubic, drivers, rcond=None)[0]
+
+
+def _phillips_curve(rng: np.random.Generator, T: int, N: int, rho: float) -> Draw:
+    factors, first_stages = _macro_first_stages()
+    if len(factors) < T:
+        raise FactorIVError(f"Experiment 3 has at most {len(factors)} quarters; got T = {T}.")
+    v = rng.standard_normal((T + 1, 2))
+    u = 0.6 * v.sum(axis=1) + np.sqrt(1 - 2 * 0.6**2) * rng.standard_normal(T + 1)
+    shock = 0.01 * v.sum(axis=1) + 0.02 * u
+    x = first_stages[:T] + v[1:] * [0.025, 0.05]
+    y = x @ [0.55, 0.05] + shock[1:] + rho * shock[:-1]
+    z = factors[:T] @ rng.normal(1, 1, (2, N)) + np.sqrt(0.1) * rng.standard_normal((T, N))
+    return Draw(_frame(z, y=y, x1=x[:, 0], x2=x[:, 1]), {"x1": 0.55, "x2": 0.05})
+
+
 def jat(design: int = 3, *, T: int = 200, N: int = 150, rho: float = 0.9, seed: Seed = 0) -> Draw:
-    """Designs I to III of Jat (2024): autoregressive factors and errors, and a coefficient of 2.
+    """Designs I to IV of Jat (2024): autoregressive factors and errors, and a coefficient of 2.
 
     Parameters
     ----------
-    design : {1, 2, 3}
+    design : {1, 2, 3, 4}
         1 has five factors of which three matter, 2 has those three alone, and 3 has the first
-        stage ``f1 (f2 + f3 + 1)``.
+        stage ``f1 (f2 + f3 + 1)``. 4 is 2 with factors in half the series; an eighth of them hold
+        the first stage's own error, and so are invalid unless `rho` is zero.
     T, N : int
         Rows and series.
     rho : float
@@ -242,7 +293,7 @@ def jat(design: int = 3, *, T: int = 200, N: int = 150, rho: float = 0.9, seed: 
     data, truth
     """
     rng = np.random.default_rng(seed)
-    design = int(choose("design", str(design), ("1", "2", "3")))
+    design = int(choose("design", str(design), ("1", "2", "3", "4")))
     r = 5 if design == 1 else 3
     factors = _autoregression(rng.standard_normal((T + _BURN_IN, r)), persistence=0.5)
     error_shocks, noise_shocks = _correlated(rng, T + _BURN_IN, rho)
@@ -254,7 +305,11 @@ def jat(design: int = 3, *, T: int = 200, N: int = 150, rho: float = 0.9, seed: 
     else:
         x = factors[:, :3] @ [0.8, 0.5, 0.3] + noise
     loadings = rng.uniform(1, 2, (r, N))
-    z = factors @ loadings + 0.25 * rng.standard_normal((T, N))
+    common = factors @ loadings
+    if design == 4:
+        common[:, N // 2 :] = 0.0
+        common[:, N // 2 : 5 * N // 8] = 0.25 * noise[:, None]
+    z = common + 0.25 * rng.standard_normal((T, N))
     return Draw(_frame(z, y=2 * x + error, x=x), {"x": 2.0})
 
 

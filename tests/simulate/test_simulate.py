@@ -17,6 +17,29 @@ def test_designs_are_seeded(design):
     assert {"y", "x"} <= set(data) >= set(truth) - {"asf"}
 
 
+def test_design_4_has_series_with_factors_with_the_error_and_with_neither():
+    data, _ = simulate.jat(4, T=2000, N=16)
+    z = data.filter(like="Z")
+    with_error = z.corrwith(data["y"] - 2 * data["x"]).abs() > 0.3
+    assert list(z.columns[with_error]) == ["Z9", "Z10"]
+    assert list(z.corrwith(z["Z1"]) > 0.5) == 8 * [True] + 8 * [False]
+
+
+def test_experiment_2b_has_ten_invalid_series():
+    data, _ = simulate.antoine_sun("2b", T=5000, alpha=1)
+    with_error = data.filter(like="Z").corrwith(data["y"] - data["x"]) > 0.1
+    assert list(with_error) == 10 * [True] + 40 * [False]
+
+
+def test_experiment_3_is_a_phillips_curve():
+    data, truth = simulate.antoine_sun("3", T=238)
+    res = fiv.iv("y ~ [x1 + x2 ~ smd(factors(Z, r=2))]", data).fit()
+    for term, value in truth.items():
+        assert abs(res.params[term] - value) < 3 * res.bse[term]
+    with pytest.raises(fiv.FactorIVError, match="at most"):
+        simulate.antoine_sun("3", T=500)
+
+
 @pytest.mark.parametrize(
     ("design", "published"),
     [
