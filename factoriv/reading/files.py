@@ -160,7 +160,7 @@ def read_fred(
         panel = fred.stationary(panel, fred.transformation_codes(frame))
     if remove_outliers:
         panel = fred.without_outliers(panel)
-    return panel
+    return panel.copy()  # in one block, or pandas warns at each column that the user adds
 
 
 def _read(path: str | os.PathLike[str], options: _Options) -> pd.DataFrame:
