@@ -9,7 +9,7 @@ import numpy as np
 
 from factoriv.design.timeline import Timeline
 from factoriv.numerics.absorb import Effects, singleton_rows
-from factoriv.numerics.arrays import Floats, Ints, Mask, Matrix, recode, scale_rows
+from factoriv.numerics.arrays import Floats, Ints, Mask, Matrix, recode, scale_rows, side_by_side
 
 REPEAT_ROWS = "Repeat the rows instead, as data.loc[data.index.repeat(data['n'])] does."
 
@@ -26,6 +26,13 @@ class Columns:
     values: Matrix
     names: tuple[str, ...]
     dummies: frozenset[str] = frozenset()  # the names that come from a categorical term
+
+    @classmethod
+    def joined(cls, *parts: "Columns") -> "Columns":
+        """Side by side."""
+        names = tuple(name for part in parts for name in part.names)
+        dummies = frozenset().union(*(part.dummies for part in parts))
+        return cls(side_by_side([part.values for part in parts]), names, dummies)
 
     def take(self, rows: Ints) -> "Columns":
         """Some of the rows."""
@@ -173,6 +180,11 @@ class Design:
     def has_constant(self) -> bool:
         """Whether there is an intercept, or absorbed effects that stand in for it."""
         return self.intercept or bool(self.effects)
+
+    def take(self, rows: Ints) -> "Design":
+        """Some of the rows."""
+        counts = None if self.counts is None else self.counts[rows]
+        return replace(self.resample(rows, np.ones(len(rows))), counts=counts)
 
     def resample(self, rows: Ints, counts: Floats) -> "Design":
         """The sample that holds `counts` copies of each of `rows`.

@@ -49,6 +49,8 @@ class Variables:
         Whether the controls enter linearly, and are not interacted with the other variables.
     proxies, instruments, dropped : list of str
         Those that are left, and the variables dropped as constant or collinear.
+    has_outcome_proxies : bool
+        Whether a lead or lag of the outcome is among the proxies.
     """
 
     def __init__(self, design: Design, units: Ints, additive_controls: bool = False) -> None:
@@ -75,6 +77,9 @@ class Variables:
         self.proxies = [name for name in after_regressors if name not in controls.names]
         self.instruments = [name for name in first.names if name not in controls.names]
         self._check_identified(design.endogenous.names)
+        (outcome,) = design.outcome.names
+        shifted = tuple(f"{shift}({outcome}{end}" for shift in ("lag", "lead") for end in ",)")
+        self.has_outcome_proxies = any(name.startswith(shifted) for name in self.proxies)
 
     def _independent(self, groups: Sequence[Columns], controls: Columns) -> _Arguments:
         """Join `groups`, and drop each column that is constant or collinear with earlier ones."""

@@ -10,6 +10,7 @@ Deaner (2018), sections 3 and 4:
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from factoriv.numerics.basis import orthonormalize
 from factoriv.numerics.sieve import Sieve
 
 _JITTER = 1e-10  # keeps a fold or replicate solvable when it misses a rare cell
+_DAMPING = 10  # over the rows: the eigenvalue at which a direction is halved
 _PENALTIES = {
     "ridge": np.logspace(1, -7, 25),
     "lasso": np.logspace(0, -4, 13),
@@ -71,10 +73,15 @@ class Stages:
 
     Each fold holds its rows of ``[q, g, y]``, with q orthonormal, and g and y standardised so that
     one grid of penalties suits any units. `free` marks the functions of g that are not penalised.
+    If `is_poorly_identified`, those are the model without the proxies, toward which it shrinks.
     """
 
-    def __init__(self, variables: Variables, method: Proxy, degree: int) -> None:
+    def __init__(
+        self, variables: Variables, method: Proxy, degree: int, is_poorly_identified: bool = False
+    ) -> None:
         self.method = method
+        self.is_poorly_identified = is_poorly_identified
+        self._rows = len(variables.y)
         self.degree = degree
         self.first_degree = variables.first_degree(degree)
         sieves = variables.sieves(degree, self.first_degree, splines=method.basis == "spline")
@@ -84,7 +91,9 @@ class Stages:
             names=variables.names,
             regressors=variables.regressors,
         )
-        if method.shrink == "nonlinear":
+        if is_poorly_identified:
+            self.free = sieves.second.of_the_first(variables.regressors)
+        elif method.shrink != "all":
             self.free = sieves.second.linear
         else:  # only the constant
             self.free = np.arange(len(sieves.second)) == 0
@@ -154,6 +163,21 @@ class Stages:
         share = min(np.linalg.svd(explained, compute_uv=False)[-1] ** 2, 1 - 1e-12)
         return float(share / (1 - share) * (len(rows) - size) / max(size - len(linear), 1))
 
+    def identification(self, weights: Floats) -> float:
+        """n times the least eigenvalue of the Gram matrix of g's fitted, standardised linear terms.
+
+        Below 1, the sample can hardly tell the regressors from the proxies.
+        """
+        size = self.first_size
+        linear = size + np.flatnonzero(self.structure.sieve.linear)[1:]
+        share = weights / weights.sum()
+        pairs = zip(self._fold_values, self._fold_rows, strict=True)
+        parts = [
+            scale_rows(values[:, :size], share[rows]).T @ values[:, linear]
+            for values, rows in pairs
+        ]
+        return float(self._rows * np.linalg.svd(np.sum(parts, axis=0), compute_uv=False)[-1] ** 2)
+
     def _second_stage(self, gram: Floats, penalties: Floats) -> Floats:
         """The coefficients b, a column for each penalty; `gram` is that of ``[g_hat, y_hat]``.
 
@@ -168,7 +192,8 @@ class Stages:
         partialled = gram[np.ix_(rest, rest)] - gram[np.ix_(rest, free)] @ on_free
         path = np.zeros((len(self.free), len(penalties)))
         if len(penalised):
-            path[penalised] = _penalised_path(partialled, penalties, self.method.penalty)
+            floor = _DAMPING / self._rows if self.is_poorly_identified else 0.0
+            path[penalised] = _penalised_path(partialled, penalties, self.method.penalty, floor)
         path[free] = on_free[:, -1:] - on_free[:, :-1] @ path[penalised]
         return path
 
@@ -193,11 +218,12 @@ def _prediction_loss(gram: Floats, predictors: Floats) -> Floats:
     return np.sum(predictors * (gram[:, :size] @ predictors - 2 * gram[:, -1:]), axis=0)
 
 
-def _penalised_path(gram: Floats, penalties: Floats, kind: str | None) -> Floats:
+def _penalised_path(gram: Floats, penalties: Floats, kind: str | None, floor: float) -> Floats:
     """Ridge or lasso coefficients at each penalty, from the Gram matrix of ``[G, y]``.
 
     With ``G'G = U D U'``, ridge is ``U (D + penalty)^-1 U'G'y``. The lasso runs on the small
-    regression of ``D^-1/2 U'G'y`` on ``D^1/2 U'``, which has the same cross products.
+    regression of ``D^-1/2 U'G'y`` on ``D^1/2 U'``, which has the same cross products. Ridge
+    damps a direction whose eigenvalue is s by ``s^2 / (s^2 + floor^2)``.
     """
     eigenvalues, vectors = np.linalg.eigh(gram[:-1, :-1])
     eigenvalues = np.maximum(eigenvalues, 0) + _JITTER
@@ -205,6 +231,7 @@ def _penalised_path(gram: Floats, penalties: Floats, kind: str | None) -> Floats
     if kind == "lasso":
         root = np.sqrt(eigenvalues)
         return _lasso(root[:, None] * vectors.T, moments / root, penalties)
+    moments = moments / (1 + (floor / eigenvalues) ** 2)
     return vectors @ (moments[:, None] / (eigenvalues[:, None] + penalties))
 
 
@@ -219,20 +246,32 @@ def _lasso(design: Floats, target: Floats, penalties: Floats) -> Floats:
 
 
 def choose_stages(variables: Variables, method: Proxy) -> Stages:
+    """Under ``shrink=auto``, a poorly identified fit shrinks toward the model without proxies.
+
+    Not so if the outcome is its own proxy. That holds the regressors' effect too, so shrinking the
+    other terms would pull the effect to zero.
+    """
+    stages = _at_best_degree(variables, method, is_poorly_identified=False)
+    may_shrink = method.shrink == "auto" and method.penalty == "ridge"
+    may_shrink &= not variables.has_outcome_proxies
+    if may_shrink and stages.identification(variables.weights) < 1:
+        return _at_best_degree(variables, method, is_poorly_identified=True)
+    return stages
+
+
+def _at_best_degree(variables: Variables, method: Proxy, is_poorly_identified: bool) -> Stages:
     """The given degree, or the lowest within one standard error of the best in cross-validation."""
+    at_degree = partial(Stages, variables, method, is_poorly_identified=is_poorly_identified)
     if isinstance(method.degree, int):
-        return Stages(variables, method, method.degree)
+        return at_degree(method.degree)
     degrees = variables.degrees()
     if len(degrees) == 1:
-        return Stages(variables, method, degrees[0])
-    losses = [
-        Stages(variables, method, degree).estimate(variables.weights).fold_losses
-        for degree in degrees
-    ]
+        return at_degree(degrees[0])
+    losses = [at_degree(degree).estimate(variables.weights).fold_losses for degree in degrees]
     # Each degree's loss above the best one's, fold by fold.
     excess = np.array(losses) - min(losses, key=np.sum)
     folds = excess.shape[1]
     standard_error = excess.std(axis=1, ddof=1) / np.sqrt(folds)
     near_best = excess.mean(axis=1) <= standard_error + 1e-12
     lowest = int(np.argmax(near_best))
-    return Stages(variables, method, degrees[lowest])
+    return at_degree(degrees[lowest])

@@ -61,6 +61,26 @@ class StructuralFunction:
         draws = np.sum(totals[:, :-1] * self.replicates, axis=1) / total_weights
         return Average(estimate, draws)
 
+    def regression(
+        self, functions: Floats, regressors: Floats, points: Floats, where: Mask | None = None
+    ) -> list[Average]:
+        """The least-squares fit of the fitted function on `regressors`, at each row of `points`.
+
+        Its normal equations are means, of the function and of the regressors times each regressor.
+        """
+        weights = self.weights if where is None else np.where(where, self.weights, 0.0)
+        sum_by_unit = indicators(self.units).T
+        counts = np.vstack([np.ones(sum_by_unit.shape[0]), *self.counts])  # the sample comes first
+        coefficients = np.vstack([self.coefficients, *self.replicates])
+        grams = []
+        moments = []
+        for column in regressors.T:
+            grams.append(counts @ (sum_by_unit @ scale_rows(regressors, weights * column)))
+            sums = counts @ (sum_by_unit @ scale_rows(functions, weights * column))
+            moments.append(np.sum(sums * coefficients, axis=1))
+        slopes = np.linalg.pinv(np.stack(grams, axis=1)) @ np.stack(moments, axis=1)[:, :, None]
+        return [Average(float(row[0]), row[1:]) for row in points @ slopes[:, :, 0].T]
+
     def marginal_effects(self) -> MarginalEffects:
         """The mean slope of the fitted function in each regressor."""
         averages = [

@@ -46,11 +46,12 @@ class Proxy(Method):
     order: int = option(1, at_least=1, needs=("design", ("finite", "markov")))
     depth: int | str = option("auto", words=("auto",), at_least=1, needs=("design", DESIGNS))
     period: Hashable = option(None, words=(None,), label=True)
+    outcomes: bool = option(False, flag=True, needs=("design", DESIGNS))
     degree: int | str = option("auto", words=("auto",), at_least=1)
     basis: str = option("polynomial", words=("polynomial", "spline"))
     penalty: str | None = option("ridge", words=("ridge", "lasso", None))
     shrink: str = option(
-        "nonlinear", words=("nonlinear", "all"), needs=("penalty", ("ridge", "lasso"))
+        "auto", words=("auto", "nonlinear", "all"), needs=("penalty", ("ridge", "lasso"))
     )
     folds: int | None = option(None, words=(None,), at_least=2)
     reps: int = option(199, at_least=0)
@@ -94,13 +95,19 @@ class Proxy(Method):
             return spec
 
         offsets = self._offsets(timeline)
+        proxies = _shifted(spec.endogenous, offsets.proxies)
+        instruments = _shifted(spec.endogenous, offsets.instruments)
+        if self.outcomes:
+            other_periods = [offset for offset in offsets.instruments if offset]
+            proxies = added(proxies, _shifted(spec.outcome, offsets.proxies))
+            instruments = added(instruments, _shifted(spec.outcome, other_periods))
         return replace(
             spec,
             controls=added(spec.controls, _shifted(spec.endogenous, offsets.controls)),
-            instruments=_shifted(spec.endogenous, offsets.proxies),
+            instruments=proxies,
             options=(
                 *spec.options,
-                ("instruments", _shifted(spec.endogenous, offsets.instruments)),
+                ("instruments", instruments),
             ),
         )
 

@@ -33,6 +33,12 @@ class Sieve:
         linear[: len(self.products)] = [len(product) <= 1 for product in self.products]
         return linear
 
+    def of_the_first(self, variables: int) -> Mask:
+        """Which functions involve none but the first so many variables."""
+        products = [max(product, default=-1) < variables for product in self.products]
+        splines = [at < variables for at, knots in self.knots.items() for _ in knots[2:]]
+        return np.array(products + splines)
+
     def __call__(self, values: Floats) -> Floats:
         """Evaluate each function, in a column of its own, at each row of `values`."""
         standard = ((values - self.mean) / self.scale).T

@@ -9,7 +9,6 @@ from factoriv.design.arrays import Columns, Terms
 from factoriv.errors import FactorIVError, listing
 from factoriv.inference.reduced_form import ReducedForm
 from factoriv.notes import Kind, Note
-from factoriv.numerics.arrays import side_by_side
 from factoriv.numerics.basis import MAX_RANK
 from factoriv.pipeline.linear import fit_linear, fit_of
 from factoriv.pipeline.record import Fitted, Inputs
@@ -90,12 +89,11 @@ def _beside_controls(fitted: Fitted, leading: Columns) -> Columns:
 
 
 def _joined(*parts: Columns) -> Columns:
-    names = tuple(name for part in parts for name in part.names)
-    if len(set(names)) < len(names):
-        name, _ = Counter(names).most_common(1)[0]
-        raise FactorIVError(f"Two regressors would be named '{name}'. Rename that column.")
-    dummies = frozenset().union(*(part.dummies for part in parts))
-    return Columns(side_by_side([part.values for part in parts]), names, dummies)
+    joined = Columns.joined(*parts)
+    for name, times in Counter(joined.names).most_common(1):
+        if times > 1:
+            raise FactorIVError(f"Two regressors would be named '{name}'. Rename that column.")
+    return joined
 
 
 def _least_squares(fitted: Fitted, outcome: Columns, regressors: Columns, title: str) -> Fitted:

@@ -57,7 +57,8 @@ def bootstrap_proxy(
         tuning = fitted.record.tuning
         additive = tuning.get("controls") == "additive"
         variables = Variables(inputs.designs[0], scheme.units, additive)
-        inputs.workspace.stages = Stages(variables, _method_of(inputs), tuning["degree"])
+        is_shrunk = tuning.get("shrink") == "proxies"
+        inputs.workspace.stages = Stages(variables, _method_of(inputs), tuning["degree"], is_shrunk)
     function, draws = resample_structure(
         fitted.known["function"], inputs.workspace.stages, scheme, reps, seed, n_jobs
     )

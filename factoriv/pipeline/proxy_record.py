@@ -53,6 +53,8 @@ def proxy_record(
             "period": method.period,
             "lambda": penalty,
             "design": method.design,
+            "strength": stages.identification(variables.weights),
+            **({"shrink": "proxies"} if stages.is_poorly_identified else {}),
             **({"controls": "additive"} if variables.additive_controls else {}),
         },
         facts=facts | _facts(variables, stages, penalty),
@@ -93,8 +95,11 @@ def _facts(variables: Variables, stages: Stages, penalty: float) -> dict[str, st
 
     facts["Penalty"] = "none"
     if method.penalty and not stages.free.all():
-        shrunk = "non-linear terms" if method.shrink == "nonlinear" else "all terms"
+        shrunk = "all terms" if method.shrink == "all" else "non-linear terms"
+        if stages.is_poorly_identified:
+            shrunk = "all but the regressors' own terms"
         facts["Penalty"] = f"{method.penalty} on {shrunk}, lambda = {penalty:.2g} (cross-validated)"
+    facts["Proxy strength"] = f"{stages.identification(variables.weights):.3g} (poor below 1)"
     facts["Coefficients"] = "average marginal effects"
     return facts
 
@@ -119,6 +124,14 @@ def _notes(design: Design, variables: Variables, stages: Stages) -> list[Note]:
     if stages.method.shrink == "all":
         text = "shrink=all pulls effects toward zero; errors and bands do not allow for that."
         notes.append(Note(Kind.BIAS, text))
+    if stages.is_poorly_identified:
+        text = (
+            "The sample can hardly tell the regressors from the proxies, so the fit is shrunk "
+            "toward the model that ignores heterogeneity, and may share its bias."
+        )
+        if not stages.method.outcomes and stages.method.design:
+            text += " If errors are independent over time, try outcomes=True."
+        notes.append(Caution(Kind.WEAK, text))
     strength = stages.strength(variables.weights)
     if strength < _WEAK:
         text = (

@@ -22,7 +22,7 @@ from factoriv.report import plots
 from factoriv.results import figures
 from factoriv.results.base import BaseResults
 from factoriv.results.frames import diagnostics_frame, first_stage_frame
-from factoriv.results.subpopulation import subpopulation
+from factoriv.results.subpopulation import conditioning, subpopulation
 from factoriv.results.view import level
 
 if TYPE_CHECKING:
@@ -172,7 +172,12 @@ class ProxyResults(BaseResults[pd.Series]):
         return self.csf(at, alpha=alpha)
 
     def csf(
-        self, at: Points | None = None, where: Where | None = None, *, alpha: float = 0.05
+        self,
+        at: Points | None = None,
+        where: Where | None = None,
+        *,
+        given: Mapping[str, ArrayLike] | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The conditional structural function: `asf` within a subpopulation.
 
@@ -182,11 +187,14 @@ class ProxyResults(BaseResults[pd.Series]):
             As in `asf`.
         where : str, callable or boolean array
             A query on the data such as ``"price > 6"``, a function of the data, or a mask.
+        given : mapping, optional
+            One regressor, control or instrument, and values of it, as in ``{"price": [5, 6]}``:
+            the function among those who had that value, by a cubic regression on it.
 
         Returns
         -------
         pandas.DataFrame
-            As in `asf`.
+            As in `asf`. With `given`, the index has a further level.
         """
         function = self._function
         chosen = subpopulation(where, self._data(), function.structure)
@@ -197,15 +205,22 @@ class ProxyResults(BaseResults[pd.Series]):
         if points.empty:
             raise FactorIVError("at is empty.")
 
-        estimates = []
-        draws = []
+        index = points.set_index(list(points.columns)).index
+        if given is not None:
+            condition = conditioning(given, self._data(), chosen)
+            values_given = pd.DataFrame({f"given {condition.name}": condition.values})
+            index = pd.MultiIndex.from_frame(points.merge(values_given, how="cross"))
+
+        averages = []
         for point in points.to_numpy():
             sieve = function.structure.at(dict(zip(positions, point, strict=True)))
-            estimate, replicates = function.average(sieve, chosen)
-            estimates.append(estimate)
-            draws.append(replicates)
-        found = bands(np.array(estimates), np.array(draws).T, significance(alpha))
-        return pd.DataFrame(found, points.set_index(list(points.columns)).index)
+            if given is None:
+                averages.append(function.average(sieve, chosen))
+            else:
+                averages += function.regression(sieve, condition.sample, condition.points, chosen)
+        estimates = np.array([average.estimate for average in averages])
+        draws = np.array([average.draws for average in averages]).T
+        return pd.DataFrame(bands(estimates, draws, significance(alpha)), index)
 
     def counterfactual(
         self, changes: Mapping[str, Change], where: Where | None = None, *, alpha: float = 0.05

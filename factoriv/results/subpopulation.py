@@ -1,18 +1,56 @@
-"""The rows that the argument ``where`` of a structural function picks."""
+"""The rows that the argument ``where`` of a structural function picks, and ``given``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from factoriv.errors import FactorIVError, warn
+from factoriv.design.arrays import Columns
+from factoriv.errors import FactorIVError, listing, warn
 from factoriv.estimation.three_stage import Structure
 from factoriv.numerics.arrays import Floats, Mask, dense
 from factoriv.pipeline.record import Inputs
 
 Where = str | Callable[[pd.DataFrame], ArrayLike] | ArrayLike
+
+_DEGREE = 3
+
+
+class Conditioning(NamedTuple):
+    """A variable to condition on, and its powers in the sample and at the values asked for."""
+
+    name: str
+    values: Floats
+    sample: Floats
+    points: Floats
+
+
+def conditioning(given: object, inputs: Inputs, where: Mask | None) -> Conditioning:
+    """Read ``given``. Only the regressors, controls and instruments are identified conditions."""
+    design = inputs.designs[0]
+    sides = Columns.joined(design.endogenous, design.controls, design.extra["instruments"])
+    known = [name for name in dict.fromkeys(sides.names) if name != "Intercept"]
+    if not isinstance(given, Mapping) or len(given) != 1 or not given.keys() <= set(known):
+        raise FactorIVError(
+            f"given takes one of {listing(known)} and its values: {{name: values}}."
+        )
+    ((name, wanted),) = given.items()
+    column = dense(sides.values[:, [sides.names.index(name)]])[:, 0]
+    seen = column if where is None else column[where]
+    values = np.ravel(wanted)
+    if values.dtype.kind not in "biuf" or not len(values):
+        raise FactorIVError(f"given needs one or more numbers for {name}.")
+    if not ((values >= seen.min()) & (values <= seen.max())).all():
+        raise FactorIVError(f"Nobody had {name} outside {seen.min():.4g} to {seen.max():.4g}.")
+    powers = np.arange(min(_DEGREE + 1, len(np.unique(seen))))
+
+    def polynomial(at: Floats) -> Floats:
+        return ((at - seen.mean()) / (seen.std() or 1.0))[:, None] ** powers
+
+    return Conditioning(name, values, polynomial(column), polynomial(values))
 
 
 def subpopulation(where: Where | None, inputs: Inputs, structure: Structure) -> Mask | None:
