@@ -29,6 +29,7 @@ class Rule:
     non_negative: bool = False  # any number from zero up
     flag: bool = False
     label: bool = False  # a value of the time column
+    numbers: bool = False  # a list of them, not all zero
     terms: bool = False  # a list of terms
     needs: tuple[str, tuple[object, ...]] | None = None  # matters only if that option is one of
 
@@ -39,7 +40,10 @@ class Rule:
             return word
         if self.terms:
             return value
-        if isinstance(value, bool):
+        if isinstance(value, tuple):
+            if self.numbers and any(value) and all(map(math.isfinite, value)):
+                return tuple(map(float, value))
+        elif isinstance(value, bool):
             if self.flag:
                 return value
         elif self.label:
@@ -67,6 +71,8 @@ class Rule:
             kinds.append("a positive number")
         if self.non_negative:
             kinds.append("a number from zero up")
+        if self.numbers:
+            kinds.append("numbers that are not all zero, such as (1, 0)")
         if self.flag:
             kinds += ["True", "False"]
         if self.label:

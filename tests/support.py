@@ -72,7 +72,7 @@ def textbook_factors(z, r):
     return u[:, :r] * np.sqrt(len(z)), u[:, :r] * s[:r]
 
 
-def assert_is_iv_with(results, data, h, endogenous=("x", "v"), rtol=1e-7):
+def assert_is_iv_with(results, data, h, endogenous=("x", "v"), rtol=1e-7, variance_factor=1):
     """The estimates and robust errors are those of (H'X)^-1 H'y, with H = (h, W)."""
     y, x, w, _ = arrays(data, endogenous)
     instruments, regressors = np.column_stack([h, w]), np.column_stack([x, w])
@@ -81,7 +81,8 @@ def assert_is_iv_with(results, data, h, endogenous=("x", "v"), rtol=1e-7):
     influence = (instruments * (y - regressors @ params)[:, None]) @ bread.T
     names = [*endogenous, "Intercept", "w"]
     np.testing.assert_allclose(results.params[names], params, rtol=rtol)
-    np.testing.assert_allclose(results.bse[names], np.linalg.norm(influence, axis=0), rtol=rtol)
+    errors = np.sqrt(variance_factor) * np.linalg.norm(influence, axis=0)
+    np.testing.assert_allclose(results.bse[names], errors, rtol=rtol)
 
 
 def assert_same_fit(first, second, terms=None, rtol=1e-7):

@@ -29,8 +29,9 @@ from factoriv.numerics.dummies import Increment, Span, TooManyLevels, bases_of_d
 from factoriv.numerics.leverage import GroupLeverage, Leverage, RowLeverage
 
 # Revision 1 is release 0.1.0. It left out single rows whatever the dependence, and ignored that
-# controls use up degrees of freedom and leak a row into its own instrument.
-REVISION = 2
+# controls use up degrees of freedom and leak a row into its own instrument. Revision 2 made no
+# allowance in common()'s errors for the factors and loadings.
+REVISION = 3
 
 _MANY_CONTROLS = 10  # fewer are never many
 _MANY_CONTROLS_SHARE = 0.05  # of the rows

@@ -381,7 +381,7 @@ class _Parser:
         return Call(name, terms, tuple(checked.items()), span=span)
 
     def option_value(self, option: str, options_class: type) -> OptionValue:
-        """A list of terms if the option takes one, and otherwise a word or a number."""
+        """A list of terms if the option takes one, and otherwise a word, a number or numbers."""
         rule = rules_of(options_class).get(option)
         if rule and rule.terms:
             terms = self.sum()
@@ -390,6 +390,17 @@ class _Parser:
         word = self.accept("name", "string")
         if word:
             return _CONSTANTS.get(word.text.lower(), word.text)
+        if opening := self.accept("(", "["):
+            numbers = [self.number()]
+            while self.accept(","):
+                numbers.append(self.number())
+            closing = ")" if opening.kind == "(" else "]"
+            self.expect(closing, f"',' or '{closing}'")
+            return tuple(numbers)
+        return self.number()
+
+    def number(self) -> int | float:
+        """A number, perhaps negative."""
         sign = -1 if self.accept("-") else 1
         text = self.expect("number", "a value").text
         if text.isdigit() and len(text) <= _MAX_INTEGER_DIGITS:

@@ -18,7 +18,9 @@ class Node:
     span: Span = field(default=(0, 0), compare=False, repr=False, kw_only=True)
 
 
-OptionValue = bool | int | float | str | Node | None  # a Node is a list of terms
+OptionValue = (
+    bool | int | float | str | tuple[float, ...] | Node | None
+)  # a Node is a list of terms
 Options = tuple[tuple[str, OptionValue], ...]  # (name, value) pairs, so that a spec is hashable
 
 

@@ -1,7 +1,7 @@
 """Designs to estimates and their covariance. A fit and each of its replicates come through here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from factoriv.design.dependence import Dependence
 from factoriv.design.problem import REVISION, Problem
 from factoriv.estimation.solver import Equation, Estimate, stack
 from factoriv.estimators.base import LinearEstimator
-from factoriv.methods.base import Method, Tuning
+from factoriv.methods.base import Instrument, Method, Tuning
 from factoriv.numerics.arrays import Floats
 
 
@@ -40,7 +40,9 @@ class Procedure:
         equations = []
         for design, method, tuning in zip(designs, self.methods, fixed, strict=True):
             problem = Problem(design, dependence or covariance.dependence, self.revision)
-            equations.append(Equation(problem, method.build(problem, tuning)))
+            equations.append(
+                Equation(problem, _tested_on_all(method.build(problem, tuning), problem))
+            )
 
         one_by_one = [self.estimator.estimate(equation) for equation in equations]
         covariance = covariance.tuned_to(one_by_one)
@@ -50,6 +52,16 @@ class Procedure:
             estimate=self.estimator.second_step(equations, stack(one_by_one), covariance),
             covariance=covariance,
         )
+
+
+def _tested_on_all(instrument: Instrument, problem: Problem) -> Instrument:
+    """Factors that were chosen by their fit would flatter the tests, whatever method uses them."""
+    tried = instrument.choices.tried
+    if tried is None or instrument.underlying is None:
+        return instrument
+    name = f"all {len(tried.names)} candidate instruments"
+    span = problem.span(tried.values)
+    return replace(instrument, underlying=span, underlying_name=name, underlying_columns=tried)
 
 
 @dataclass(frozen=True)
@@ -93,6 +105,12 @@ class Fit:
         """Whether the estimator has analytic standard errors."""
         return bool(self.estimate.moments)
 
+    @property
+    def t_tails(self) -> bool:
+        """Whether tests use t and F. A method's own correction brings them, under clustering."""
+        is_corrected = any(equation.instrument.variance_factor > 1 for equation in self.equations)
+        return self.covariance.t_tails or (is_corrected and self.covariance.dependence.is_clustered)
+
     @cached_property
     def cov(self) -> Floats:
         """The covariance of the estimates; NaN without analytic errors."""
@@ -107,7 +125,9 @@ class Fit:
             factors = [self.covariance.small_sample_factor(used) for used in parameters]
             scale = np.sqrt(np.repeat(factors, self.sizes))
             cov = cov * scale * scale[:, None]
-        cov = (cov + cov.T) / 2
+        factors = [equation.instrument.variance_factor for equation in self.equations]
+        scale = np.sqrt(np.repeat(factors, self.sizes))
+        cov = (cov + cov.T) / 2 * scale * scale[:, None]
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))  # rounding, where a variance is zero
         return cov
 

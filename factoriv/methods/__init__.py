@@ -9,6 +9,7 @@ from factoriv.methods.breaks import Breaks
 from factoriv.methods.classical import Classical, LeastSquares
 from factoriv.methods.common import CommonComponents
 from factoriv.methods.csa import SubsetAveraging
+from factoriv.methods.factor_gmm import FactorGMM
 from factoriv.methods.factors import Factors
 from factoriv.methods.lasso import PostLasso
 from factoriv.methods.nested import DonaldNewey, KuersteinerOkui
@@ -20,6 +21,7 @@ from factoriv.methods.smd import SmoothMinimumDistance
 # The calls that a formula can make.
 CALLS: dict[str, type[Method]] = {
     "factors": Factors,
+    "factor_gmm": FactorGMM,
     "csa": SubsetAveraging,
     "smd": SmoothMinimumDistance,
     "sif": SufficientInstruments,

@@ -49,6 +49,7 @@ class Choices:
     facts: dict[str, str] = field(default_factory=dict)
     details: dict[str, Detail | Deferred] = field(default_factory=dict)
     fills: dict[str, Floats] = field(default_factory=dict)  # each block with its holes filled
+    tried: Columns | None = None  # the instruments among which first-stage fit chose the factors
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Instrument:
     underlying_name: str = ""
     why_no_tests: str = ""
     underlying_columns: Columns | None = None  # the columns behind `underlying`
+    variance_factor: float = 1.0  # for what the method fitted, beyond the coefficients
     ridge: Basis | None = None  # shrunken directions Q, for which QQ' stands in for a projection
     bias: Floats | None = None  # to subtract from the endogenous coefficients
     fitted: Floats | None = None  # values that stand in for the regressors, for a plug-in

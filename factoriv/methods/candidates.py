@@ -7,7 +7,7 @@ import numpy as np
 
 from factoriv.design.arrays import Columns
 from factoriv.design.problem import Problem
-from factoriv.errors import IdentificationError
+from factoriv.errors import FactorIVError, IdentificationError, count
 from factoriv.methods.base import Instrument, Tuning, require_enough, spans_the_sample
 from factoriv.methods.factors import InstrumentSide
 from factoriv.numerics.arrays import Floats, Ints, Matrix, centre, column_norms, cross
@@ -19,9 +19,10 @@ class Preliminary:
     """Moments from 2SLS on the nested set that Mallows' criterion picks."""
 
     inverse_h: Floats  # (f'f/n)^-1, with f the fitted first stage
+    targets: Floats  # H^-1 times each combination of the coefficients whose MSE counts
     error_variance: float  # of the structural error e
     first_stage_variance: Floats  # of the first stage's errors u
-    bias: float  # the squared length of H^-1 cov(u, e)
+    bias: float  # the squared length of targets' cov(u, e)
 
 
 class Candidates:
@@ -42,11 +43,21 @@ class Candidates:
         The n of the criteria: the observations, less the controls and effects if they are many.
     """
 
-    def __init__(self, problem: Problem, fixed: Tuning, by_correlation: bool = True) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        fixed: Tuning,
+        by_correlation: bool = True,
+        combination: tuple[float, ...] | None = None,
+    ) -> None:
+        if combination is not None and len(combination) != problem.terms:
+            terms = count(problem.terms, "endogenous term")
+            raise FactorIVError(f"combination needs a number for each of the {terms}.")
+        self._combination = combination
         side = InstrumentSide(problem, fixed, needed=problem.terms)
         self.problem = problem
         self.choices = side.choices
-        self._given = side.columns
+        self.given = side.columns
         self.terms = problem.terms
         self.rows = problem.nobs
         if problem.revision > 1 and problem.are_many(problem.exogenous_rank):
@@ -64,6 +75,8 @@ class Candidates:
         self.columns = _unit_length(self.basis.triangle[:, usable])
         self.names = [side.columns.names[j] for j in usable]
         self.size = len(usable)
+        self._usable = usable
+        self.support: Ints | None = None  # those of `columns` that a first stage kept, if not all
 
     def _without_copies(self, given: Columns) -> Ints:
         """With more instruments than rows, rank cannot tell which are redundant, but copies are."""
@@ -110,12 +123,28 @@ class Candidates:
         inverse_h = np.linalg.inv(fitted.T @ fitted / rows)
         e = y - x @ (inverse_h @ (fitted.T @ y) / rows)
         u = x - fitted
+        targets = inverse_h
+        if self._combination is not None:  # of the coefficients in the user's units
+            weights = np.array(self._combination) / column_norms(self.problem.x)
+            targets = inverse_h @ weights[:, None] / np.linalg.norm(weights)
         return Preliminary(
+            targets=targets,
             inverse_h=inverse_h,
             error_variance=e @ e / rows,
             first_stage_variance=u.T @ u / rows,
-            bias=float(np.sum((inverse_h @ (u.T @ e) / rows) ** 2)),
+            bias=float(np.sum((targets.T @ (u.T @ e) / rows) ** 2)),
         )
+
+    def coefficients(self, coordinates: Floats) -> Floats:
+        """A fitted first stage as coefficients on the `given` columns, in the regressors' units."""
+        found = np.zeros((len(self.given.names), self.terms))
+        used = self._usable if self.support is None else self._usable[self.support]
+        columns = self.basis.triangle[:, used]
+        lengths = column_norms(columns)
+        found[used] = (
+            np.linalg.lstsq(columns / lengths, coordinates, rcond=None)[0] / lengths[:, None]
+        )
+        return found * column_norms(self.problem.x)
 
     def instrument(self, coordinates: Floats) -> Instrument:
         """Wrap a fitted first stage; tests go back to all the candidates."""
@@ -130,7 +159,7 @@ class Candidates:
             self.choices,
             underlying=self.basis,
             underlying_name=f"all {self.size} instruments",
-            underlying_columns=self._given,
+            underlying_columns=self.given,
         )
 
 

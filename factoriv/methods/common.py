@@ -1,6 +1,7 @@
 """Panel factor IV: the regressors' own common components as instruments."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -8,15 +9,22 @@ import numpy as np
 from factoriv.design.arrays import Columns
 from factoriv.design.problem import Problem
 from factoriv.design.timeline import Timeline
-from factoriv.errors import DataError, IdentificationError, count, listing
+from factoriv.errors import DataError, IdentificationError, count
 from factoriv.formula.spec import Spec
 from factoriv.methods.base import Choices, Detail, Instrument, Tuning, require_enough
 from factoriv.methods.classical import use_directly
 from factoriv.methods.factor_count import FactorCount, FactorFit, Spectrum
+from factoriv.methods.panel_factors import (
+    Layout,
+    directions_of,
+    expected_moment,
+    fill_cells,
+    weighted_series,
+)
 from factoriv.notes import Caution, Kind, Note
 from factoriv.numerics.arrays import Floats, centre
-from factoriv.numerics.components import fix_signs, leading_eigenpairs
-from factoriv.numerics.criteria import factor_criteria
+from factoriv.numerics.components import fix_signs
+from factoriv.numerics.criteria import correlation_eigenvalues, factor_criteria
 from factoriv.options import option
 
 _NO_TESTS = "the instrument is estimated from the endogenous terms themselves"
@@ -58,6 +66,11 @@ class CommonComponents(FactorCount):
             raise DataError("common() needs a panel: pass entity and time.")
         return spec
 
+    def check_call(self, name: str, has_terms: bool) -> None:
+        """Its factors are those of the regressors themselves."""
+        super().check_call(name, has_terms)
+        self.refuse_relevance(f"{name}()")
+
     def build(self, problem: Problem, fixed: Tuning) -> Instrument:
         """Extract the regressors' factors, then form their common component and its bias."""
         design = problem.design
@@ -65,90 +78,111 @@ class CommonComponents(FactorCount):
             raise IdentificationError(
                 "common() takes no absorbed slopes: its bias correction does not allow for them."
             )
-        entities, periods = _balanced_shape(design.timeline)
-        weights = _entity_weights(problem, periods)
+        layout = Layout.of(problem)
         x = _demeaned(problem)
         scale = np.sqrt(np.average(x**2, 0, problem.weights))
-        panel = (x / scale).reshape(entities, periods, -1)
+        panel = layout.spread(x / scale)
 
-        fit = self._factors(problem, panel, weights, fixed.get("r"))
+        fit = self._factors(problem, panel, layout, fixed.get("r"))
         names = tuple(f"F{number}" for number in range(1, fit.r + 1))
-        times = design.timeline.labels(design.timeline.period[:periods])
+        times = design.timeline.labels(np.unique(design.timeline.period))
         choices = Choices(
             tuning={"r": fit.r, "instrument": self.instrument},
             facts={"Factors": fit.describe()},
             details=fit.details(names) | {"factors": Detail(fit.factors, names, times)},
         )
         if self.instrument == "factors":
-            repeated = Columns(np.tile(fit.factors, (entities, 1)), names)
-            instrument = use_directly(problem, repeated, choices)
+            instrument = use_directly(problem, Columns(fit.factors[layout.period], names), choices)
             return replace(instrument, underlying=None, why_no_tests=_NO_TESTS)
 
-        loadings = fit.loadings.reshape(entities, -1, fit.r)
+        loadings = fit.loadings.reshape(len(panel), -1, fit.r)
         common = np.einsum("tr,ikr->itk", fit.factors, loadings)
-        h = common.reshape(x.shape)
+        h = layout.gather(common)
         basis = problem.span(h)
         require_enough(problem, basis.rank)
         choices.details["common"] = Detail(h * scale, design.endogenous.names)
         choices.tuning["correct"] = self.correct
+        instrument = Instrument(basis, choices, why_no_tests=_NO_TESTS)
+
+        # Factors and loadings use up (N + T) r of the cells, which shrinks the residuals.
+        shrinkage = 1 - (layout.weights.sum() + len(fit.factors)) * fit.r / problem.nobs
+        if problem.revision > 2:
+            instrument = replace(instrument, variance_factor=1 / shrinkage)
+            choices.facts["Variance factor"] = f"{1 / shrinkage:.3f}, for the factors and loadings"
         if not self.correct:
             choices.facts["Bias correction"] = "none"
-            return Instrument(basis, choices, why_no_tests=_NO_TESTS)
+            return instrument
 
         uncorrected = np.linalg.solve(basis.coordinates(problem.x), basis.coordinates(problem.y))
-        errors = problem.unweight(problem.y - problem.x @ uncorrected).reshape(entities, periods)
-        expected = _expected_moment(fit.factors, loadings, panel - common, errors, weights)
+        errors = problem.unweight(problem.y - problem.x @ uncorrected)
+        products = layout.spread((x / scale - h) * errors[:, None])
+        expected = expected_moment(fit.factors, loadings, products, layout, shrinkage)
         bias = np.linalg.solve(problem.partial(h).T @ problem.x, expected)
         if not fixed:
-            _note_limits_of_correction(problem, fit, h, errors, expected)
+            _note_limits_of_correction(problem, fit, h, layout, errors, expected)
         choices.facts["Bias correction"] = "Corollary 1; assumes serially uncorrelated errors"
-        return Instrument(basis, choices, why_no_tests=_NO_TESTS, bias=bias)
+        return replace(instrument, bias=bias)
 
     def _factors(
-        self, problem: Problem, panel: Floats, weights: Floats, fixed: int | None
+        self, problem: Problem, panel: Floats, layout: Layout, fixed: int | None
     ) -> FactorFit:
-        """Principal components of the matrix with a row per period, a column per entity's term."""
-        entities, periods, terms = panel.shape
-        series = panel.transpose(1, 0, 2).reshape(periods, -1)
-        weighted = series * np.repeat(np.sqrt(weights / periods), terms)
-        wide = periods <= entities * terms
-        gram = weighted @ weighted.T if wide else weighted.T @ weighted
-        total = float(np.trace(gram))
-        variances, vectors = leading_eigenpairs(gram, self.eigenvalues_needed(fixed, terms))
+        """Principal components of the matrix with a row per period, a column per entity's term.
 
+        Missing cells are filled in place.
+        """
+        entities, periods, terms = panel.shape
         # Near the full rank the criteria fall without limit, and the common component becomes x.
-        rmax = min(self.rmax, min(entities, periods) // 2)
-        criteria = factor_criteria(variances, total, periods, entities * terms, rmax)
-        found = self.settle(criteria, len(variances), fixed, terms, "the panel of endogenous terms")
+        shortest = min(layout.observed.sum(axis=1).min(), layout.observed.sum(axis=0).min())
+        rmax = min(self.rmax, (shortest - (not layout.observed.all())) // 2)
+
+        def decompose() -> tuple[Floats, Spectrum, float]:
+            series = weighted_series(panel, layout.weights)
+            variances, directions = directions_of(series, self.eigenvalues_needed(fixed, terms))
+            total = float(np.sum(series**2))
+            criteria = factor_criteria(variances, total, periods, entities * terms, rmax)
+            of_correlations = partial(correlation_eigenvalues, series)
+            return directions, Spectrum(variances, criteria, periods, of_correlations), total
+
+        # The count is taken before the cells are filled, since a filled cell has no noise.
+        directions, spectrum, total = decompose()
+        found = self.settle(spectrum, fixed, terms, "the panel of endogenous terms")
         problem.notes += found.notes
         self._check_size(problem, entities, periods, found.r)
+        layout.require_enough_cells(problem, found.r)
+        missing = int(np.count_nonzero(~layout.observed))
+        if missing:
+            if not fill_cells(panel, layout, found.r):
+                text = "EM on the missing cells had not settled. Drop the shortest entities."
+                problem.notes.append(Caution(Kind.BIAS, text))
+            directions, filled_spectrum, total = decompose()
+            spectrum = replace(spectrum, variances=filled_spectrum.variances)
 
-        directions = vectors[:, : found.r]
-        if not wide:
-            directions = weighted @ directions / np.sqrt(variances[: found.r])
-        unsigned = series.T @ directions
+        directions = directions[:, : found.r]
+        unsigned = panel.transpose(0, 2, 1).reshape(-1, periods) @ directions
         loadings = fix_signs(unsigned) / np.sqrt(periods)
         signs = np.sign(np.sum(unsigned * loadings, axis=0))
         return FactorFit(
             factors=directions * signs * np.sqrt(periods),
             loadings=loadings,
-            series=_series_names(problem, periods),
-            variances=variances[: found.r],
-            spectrum=Spectrum(variances, criteria),
+            series=_series_names(problem),
+            variances=spectrum.variances[: found.r],
+            spectrum=spectrum,
             total=total,
             count=found,
             notes=found.notes,
+            filled=missing * terms,
         )
 
     def _check_size(self, problem: Problem, entities: int, periods: int, r: int) -> None:
         """Factors and loadings use up (N + T) r of the panel's NT numbers."""
         estimated = (entities + periods) * r
-        if entities * periods <= estimated:
+        cells = len(problem.y)
+        if cells <= estimated:
             raise IdentificationError(
                 f"{count(entities, 'entity', 'entities')} over {count(periods, 'period')} are too "
                 f"few for r = {r}: common() needs NT > (N + T) r, and is meant for large N and T."
             )
-        if self.instrument == "common" and estimated / np.sqrt(entities * periods) > _LARGE_BIAS:
+        if self.instrument == "common" and estimated / np.sqrt(cells) > _LARGE_BIAS:
             text = (
                 f"With r = {r}, {entities} entities and {periods} periods, some bias outlasts "
                 "the correction and tests reject too often. Compare a smaller r."
@@ -157,7 +191,7 @@ class CommonComponents(FactorCount):
 
 
 def _note_limits_of_correction(
-    problem: Problem, fit: FactorFit, h: Floats, errors: Floats, expected: Floats
+    problem: Problem, fit: FactorFit, h: Floats, layout: Layout, errors: Floats, expected: Floats
 ) -> None:
     """The correction is of first order, and assumes serially uncorrelated errors.
 
@@ -177,7 +211,8 @@ def _note_limits_of_correction(
         )
         problem.notes.append(Note(Kind.BIAS, text, {"bias": left}))
 
-    autocorrelation = float(np.sum(errors[:, 1:] * errors[:, :-1]) / (np.sum(errors**2) or 1.0))
+    grid = layout.spread(errors)
+    autocorrelation = float(np.sum(grid[:, 1:] * grid[:, :-1]) / (np.sum(errors**2) or 1.0))
     if autocorrelation > max(_PERSISTENT, 3 / np.sqrt(errors.size)):
         text = (
             f"The residuals have an autocorrelation of {autocorrelation:.2f}, and the bias "
@@ -197,58 +232,7 @@ def _demeaned(problem: Problem) -> Floats:
     return x
 
 
-def _series_names(problem: Problem, periods: int) -> list[str]:
+def _series_names(problem: Problem) -> list[str]:
     timeline = problem.design.timeline
-    entities = [timeline.entity_labels[code] for code in np.asarray(timeline.entity)[::periods]]
+    entities = [timeline.entity_labels[code] for code in np.unique(np.asarray(timeline.entity))]
     return [f"{term}[{entity}]" for entity in entities for term in problem.design.endogenous.names]
-
-
-def _entity_weights(problem: Problem, periods: int) -> Floats:
-    weights = problem.row_weights.reshape(-1, periods)
-    if np.ptp(weights, axis=1).max() > 1e-9 * weights.max():
-        raise DataError("common() needs weights that are constant within each entity.")
-    return weights[:, 0]
-
-
-def _balanced_shape(timeline: Timeline) -> tuple[int, int]:
-    """The numbers of entities and periods, or an error that names missing cells."""
-    entity = np.asarray(timeline.entity)
-    entities = np.unique(entity)
-    periods = np.unique(timeline.period)
-    absent = len(entities) * len(periods) - len(entity)
-    if not absent:
-        return len(entities), len(periods)
-
-    incomplete = np.flatnonzero(np.bincount(entity) % len(periods))[:3]
-    cells = [
-        f"({timeline.entity_labels[code]}, {timeline.label(period)})"
-        for code in incomplete
-        for period in np.setdiff1d(periods, timeline.period[entity == code])[:3]
-    ]
-    raise DataError(
-        f"common() needs a balanced panel, but {count(absent, 'cell')} of "
-        f"({timeline.entity_name}, {timeline.time_name}) {'are' if absent > 1 else 'is'} "
-        f"missing or incomplete: {listing(cells, 9)}. Drop those entities or periods."
-    )
-
-
-def _expected_moment(
-    factors: Floats, loadings: Floats, idiosyncratic: Floats, errors: Floats, weights: Floats
-) -> Floats:
-    """The expected value of ``sum C_it e_it``: ``NT (delta_1/N + delta_2/T)`` in Corollary 1.
-
-    With u the idiosyncratic parts of x and ``V = sum_i L_i'L_i / N`` for the loadings L_i,
-    ``NT delta_1 = sum_it L_i V^-1 L_i' u_it e_it`` and ``NT delta_2 = sum_it F_t'F_t u_it e_it``.
-    Below, i is the entity, t the period, k the term, and r and s are factors.
-    """
-    periods, r = factors.shape
-    entities = weights.sum()
-    ue = idiosyncratic * errors[:, :, None] * weights[:, None, None]
-    v = np.einsum("i,ikr,iks->rs", weights, loadings, loadings) / entities
-    through_factors = np.einsum("i,ikr,ik->ir", weights, loadings, ue.sum(axis=1))
-    delta_1 = np.einsum("ikr,ir->k", loadings, through_factors @ np.linalg.inv(v))
-    delta_2 = np.einsum("itk,t->k", ue, (factors**2).sum(axis=1))
-
-    cells = entities * periods
-    shrinkage = (cells - (entities + periods) * r) / cells  # of u, by fitting the components
-    return (delta_1 / entities + delta_2 / periods) / shrinkage

@@ -10,18 +10,19 @@ import numpy as np
 
 from factoriv.design.problem import Problem
 from factoriv.errors import FactorIVError, IdentificationError, count
-from factoriv.methods.base import Detail, Instrument, Method, Tuning
+from factoriv.methods.base import Detail, Tuning
 from factoriv.methods.candidates import Candidates
-from factoriv.numerics.arrays import Floats, Ints, assign_folds, tiles
+from factoriv.methods.selection import FOLDS, Selection, contiguous_folds, fold_units
+from factoriv.numerics.arrays import Floats, Ints, assign_folds, check_size, recode, tiles
 from factoriv.numerics.basis import TOLERANCE, gram_schmidt
 from factoriv.options import option
+from factoriv.progress import progress
 
-_FOLDS = 10
 _MAX_PATH = 60_000_000  # draws times K squared, the numbers held while k is being chosen
 
 
 @dataclass(frozen=True)
-class SubsetAveraging(Method):
+class SubsetAveraging(Selection):
     """2SLS whose first stage is the average over subsets of k of the K instruments.
 
     The instrument is ``h = P^k x``, with ``P^k`` the mean of the subsets' projection matrices.
@@ -34,16 +35,29 @@ class SubsetAveraging(Method):
 
     title: ClassVar[str] = "Complete subset averaging (Lee and Shin)"
     short_title: ClassVar[str] = "CSA"
+    selects: ClassVar[bool] = False
     compared: ClassVar[str] = "csa({})"
 
     k: int | str = option("auto", words=("auto",), at_least=1)
     select: str = option("amse", words=("amse", "cv"), needs=("k", ("auto",)))
     draws: int = option(100, at_least=1)
-    seed: int = option(0, at_least=0)
+    folds: int | str = option(
+        "auto", words=("auto", "contiguous", "loo"), at_least=2, needs=("select", ("cv",))
+    )
+    combination: tuple[float, ...] | None = option(
+        None, words=(None,), numbers=True, needs=("select", ("amse",))
+    )
 
-    def build(self, problem: Problem, fixed: Tuning) -> Instrument:
+    def candidates(self, problem: Problem, fixed: Tuning) -> Candidates:
+        """With more than rows, a subset's fit is no one function of all the instruments."""
+        pool = Candidates(problem, fixed, combination=self.combination)
+        if self.crossfit:
+            pool.require_room("Cross-fitting csa()", "Use csa(factors(Z)) or lasso(Z).")
+        return pool
+
+    def first_stage(self, pool: Candidates, fixed: Tuning) -> Floats:
         """Settle k, then average the subsets' first stages."""
-        pool = Candidates(problem, fixed)
+        problem = pool.problem
         if "k" in fixed:
             k = min(fixed["k"], pool.size)
             how = "held"
@@ -70,7 +84,7 @@ class SubsetAveraging(Method):
             used = f"all {count(len(subsets), 'subset')}"
         pool.choices.tuning |= {"k": k, "draws": len(subsets), "seed": self.seed}
         pool.choices.facts["Subset size"] = f"k = {k} of {pool.size} ({how}); {used}"
-        return pool.instrument(fitted)
+        return fitted
 
     def _choose_k(self, pool: Candidates) -> tuple[int, str]:
         """The k that minimises the criterion, and the words for how."""
@@ -79,8 +93,9 @@ class SubsetAveraging(Method):
             path = self._approximate_mse(pool)
             how = "chosen by approximate MSE"
         else:
-            path = self._cross_validate(pool)
-            how = f"chosen by {_FOLDS}-fold cross-validation"
+            folds = self._folds(pool.problem)
+            path = self._cross_validate(pool, folds)
+            how = f"chosen by {folds.max() + 1}-fold cross-validation"
         sizes = range(pool.terms, pool.size + 1)
         pool.choices.details["criterion"] = Detail(path[:, None], [self.select], sizes, "k")
         pool.choices.tuning["select"] = self.select
@@ -120,7 +135,7 @@ class SubsetAveraging(Method):
                 yield directions.T @ directions / math.comb(size, k)
 
     def _approximate_mse(self, pool: Candidates) -> Floats:
-        """The criterion of section 3.2, summed over the standardised endogenous terms.
+        """The criterion of section 3.2, by default summed over the standardised endogenous terms.
 
         ``S(k) = s_ue^2 k^2/n + s_e^2 tr(H^-1 (e_k - xi_k H^-1 xi_k) H^-1)``, where
         ``e_k = (x'(I - P)^2 x + S_u (2k - tr P^2))/n`` and ``xi_k = x'(I - P)x/n + S_u (k/n - 1)``.
@@ -137,44 +152,51 @@ class SubsetAveraging(Method):
             xppx = fitted.T @ fitted
             e_k = (xx - 2 * xpx + xppx + s_u * (2 * k - np.vdot(projection, projection))) / rows
             xi_k = (xx - xpx + s_u * k) / rows - s_u
-            variance = np.trace(inverse_h @ (e_k - xi_k @ inverse_h @ xi_k) @ inverse_h)
+            variance = np.trace(first.targets.T @ (e_k - xi_k @ inverse_h @ xi_k) @ first.targets)
             path.append(first.bias * k**2 / rows + first.error_variance * variance)
         # Undo the unit length of the regressors, so that one term gives the paper's scale.
         return np.array(path) / np.mean(np.sum(pool.problem.x**2, axis=0))
 
-    def _cross_validate(self, pool: Candidates) -> Floats:
-        """The share of the regressors' variation that the first stage misses out of fold."""
-        folds = assign_folds(_units(pool.problem), _FOLDS, self.seed)
-        loss = np.zeros(pool.size - pool.terms + 1)
-        for fold in range(folds.max() + 1):
-            rows = np.flatnonzero(folds == fold)
-            held_out = pool.basis.rows(rows)
-            qq = held_out.T @ held_out
-            qx = held_out.T @ pool.unit_x[rows]
+    def _folds(self, problem: Problem) -> Ints:
+        """Each row's fold."""
+        if self.folds == "contiguous" or (
+            self.folds == "auto" and problem.dependence.is_time_series
+        ):
+            return contiguous_folds(problem)
+        if self.folds == "loo":
+            return recode(fold_units(problem))
+        folds = FOLDS if self.folds == "auto" else int(self.folds)
+        return assign_folds(fold_units(problem), folds, self.seed)
 
-            # Q'Q = I, so the training rows' Gram matrix is what the fold leaves of it. Its root
-            # gives the instruments and regressors in an orthonormal basis of the training rows.
-            values, vectors = np.linalg.eigh(np.eye(pool.size) - qq)
-            vectors = vectors[:, values > 1e-10]
-            root = np.sqrt(values[values > 1e-10])
-            training_x = vectors.T @ (pool.x - qx) / root[:, None]
-            training_z = root[:, None] * vectors.T @ pool.columns
+    def _cross_validate(self, pool: Candidates, folds: Ints) -> Floats:
+        """The share of the regressors' variation that the first stage misses out of fold.
 
-            for at, projection in enumerate(self._projections(training_z, pool.terms)):
-                b = vectors / root @ (projection @ training_x)
-                loss[at] += np.vdot(b, qq @ b - 2 * qx)  # |x - Qb|^2 less |x|^2, in the fold
-        return 1 + loss / pool.terms
+        The controls are refitted too. Without a fold, their fit misses its rows by ``N_ff^-1``
+        times the residuals, and the Gram matrices lose the products of the two.
+        """
+        size = pool.size
+        check_size(len(folds), 2 * size, "Cross-validation", "Use select=amse.")
+        net = np.hstack([pool.basis.rows(slice(None)), pool.unit_x])
+        missed = pool.problem.leverage(folds).power(net, -1)
+        loss = np.zeros(size - pool.terms + 1)
+        with progress(folds.max() + 1, "Cross-validation") as advance:
+            for fold in range(folds.max() + 1):
+                rows = np.flatnonzero(folds == fold)
+                lost = net[rows, :size].T @ missed[rows]
 
+                # Q'Q = I, so the training rows' Gram matrix is what the fold leaves of it. Its
+                # root gives the instruments and regressors in an orthonormal basis of those rows.
+                values, vectors = np.linalg.eigh(np.eye(size) - lost[:, :size])
+                vectors = vectors[:, values > 1e-10]
+                root = np.sqrt(values[values > 1e-10])
+                training_x = vectors.T @ (pool.x - lost[:, size:]) / root[:, None]
+                training_z = root[:, None] * vectors.T @ pool.columns
 
-def _units(problem: Problem) -> Ints:
-    """What folds keep whole: dependent rows, or the rows that many effects have mixed."""
-    if problem.groups is not None:
-        return problem.groups
-    effects = problem.design.all_effects.values()
-    largest = max(effects, key=np.max, default=None)
-    if largest is not None and problem.revision > 1 and problem.are_many(int(largest.max()) + 1):
-        return largest
-    return np.arange(len(problem.y))
+                for at, projection in enumerate(self._projections(training_z, pool.terms)):
+                    b = vectors / root @ (projection @ training_x)
+                    loss[at] += np.sum((missed[rows, size:] - missed[rows, :size] @ b) ** 2)
+                advance(1)
+        return loss / pool.terms
 
 
 def _directions(columns: Floats, subsets: Ints) -> Floats:

@@ -10,12 +10,28 @@ from factoriv.methods.base import Deferred, Detail, Method
 from factoriv.notes import Caution, Kind, Note
 from factoriv.numerics.arrays import Floats
 from factoriv.numerics.components import Components
-from factoriv.numerics.criteria import CRITERIA, best_counts, factor_criteria
+from factoriv.numerics.criteria import (
+    CRITERIA,
+    EDGE,
+    adjusted_correlation_count,
+    best_counts,
+    edge_distribution_count,
+    factor_criteria,
+)
 from factoriv.numerics.krylov import BLOCK, Approximation
-from factoriv.options import option
+from factoriv.options import OptionError, option
 
 _IF_AUTO = ("r", ("auto",))
-_CRITERION_NAMES = {"er": "eigenvalue ratio", "gr": "growth ratio"}
+_NAMES = {
+    "ic1": "IC1",
+    "ic2": "IC2",
+    "ic3": "IC3",
+    "er": "eigenvalue ratio",
+    "gr": "growth ratio",
+    "act": "adjusted correlation threshold",
+    "ed": "edge distribution",
+}
+_FROM_IC2 = ("auto", "relevance")  # these start from IC2's choice
 
 
 @dataclass(frozen=True)
@@ -26,6 +42,7 @@ class Count:
     how: str
     notes: list[Note]
     rmax: int = 0  # the most that a criterion considered
+    rule: str = ""  # the criterion that decided
 
 
 @dataclass(frozen=True)
@@ -34,6 +51,8 @@ class Spectrum:
 
     variances: Floats
     criteria: Floats
+    rows: int
+    of_correlations: Callable[[], Floats]  # all the eigenvalues, which few rules need
 
 
 @dataclass(frozen=True)
@@ -97,35 +116,64 @@ class FactorCount(Method):
 
     r: int | str = option("auto", words=("auto",), at_least=1)
     rmax: int = option(8, at_least=1, needs=_IF_AUTO)
-    criterion: str = option("ic2", words=CRITERIA, needs=_IF_AUTO)
+    criterion: str = option("auto", words=("auto", *_NAMES, "relevance"), needs=_IF_AUTO)
 
     def eigenvalues_needed(self, fixed: int | None, at_least: int) -> int:
-        """The criteria need one more than the most factors that may be used."""
+        """The criteria need more than the most factors that may be used."""
         if fixed:
             return fixed
         given = 0 if self.r == "auto" else int(self.r)
-        return max(self.rmax, at_least, given) + 1
+        return max(self.rmax, at_least, given) + (EDGE if self.criterion == "ed" else 1)
 
-    def settle(
-        self, criteria: Floats, rank: int, fixed: int | None, at_least: int, label: str
-    ) -> Count:
+    def refuse_relevance(self, where: str) -> None:
+        """For factors that are not themselves the instruments."""
+        if self.criterion == "relevance":
+            message = f"criterion=relevance needs factors that are instruments; {where} has none."
+            raise OptionError(message, "criterion")
+
+    def settle(self, spectrum: Spectrum, fixed: int | None, at_least: int, label: str) -> Count:
         """The number of factors for the block `label`: as fixed, as given, or by the criterion."""
         if fixed or self.r != "auto":
             found = Count(fixed or int(self.r), "given", [])
         else:
-            found = self._by_criterion(criteria, at_least, label)
+            found = self._by_criterion(spectrum, at_least, label)
+        rank = len(spectrum.variances)
         if found.r > rank:
             raise IdentificationError(
                 f"{label} has rank {rank}, too low for r = {found.r} factors."
             )
         return found
 
-    def _by_criterion(self, criteria: Floats, at_least: int, label: str) -> Count:
-        choices = best_counts(criteria)
-        chosen = choices[self.criterion]
+    def _apply(self, spectrum: Spectrum, label: str) -> tuple[str, int, int]:
+        """The rule that decides, its choice, and the most that it considered."""
+        rmax = len(spectrum.criteria) - 1
+        rule = "ic2" if self.criterion in _FROM_IC2 else self.criterion
+        if rule == "ed":
+            rmax = min(rmax, len(spectrum.variances) - EDGE)
+            if rmax < 1:
+                raise IdentificationError(
+                    f"criterion=ed needs a rank over {EDGE}; {label} has less."
+                )
+            return rule, edge_distribution_count(spectrum.variances, rmax), rmax
+        if rule != "act":
+            chosen = best_counts(spectrum.criteria)[rule]
+            if chosen or self.criterion not in _FROM_IC2:
+                return rule, chosen, rmax
+        return (
+            "act",
+            adjusted_correlation_count(spectrum.of_correlations(), spectrum.rows, rmax),
+            rmax,
+        )
+
+    def _by_criterion(self, spectrum: Spectrum, at_least: int, label: str) -> Count:
+        rule, chosen, rmax = self._apply(spectrum, label)
+        choices = best_counts(spectrum.criteria)
         r = max(chosen, at_least)
-        rmax = len(criteria) - 1
-        name = self._criterion_name
+        name = _NAMES[rule]
+        if self._is_fallback(rule) and not chosen:
+            name = f"IC2 and the {name}"
+        elif rule in ("act", "ed"):
+            name = f"The {name}"
 
         notes: list[Note] = []
         if chosen == 0:
@@ -147,14 +195,16 @@ class FactorCount(Method):
                 f"interior optimum. Check other values of r (the criteria choose {others})."
             )
             notes.append(Note(Kind.TUNING, text, {"rmax": rmax}))
-        return self._chosen(r, rmax, notes)
+        return self._chosen(rule, r, rmax, notes)
 
-    @property
-    def _criterion_name(self) -> str:
-        return _CRITERION_NAMES.get(self.criterion, self.criterion.upper())
+    def _is_fallback(self, rule: str) -> bool:
+        return rule == "act" and self.criterion in _FROM_IC2
 
-    def _chosen(self, r: int, rmax: int, notes: list[Note]) -> Count:
-        return Count(r, f"chosen by {self._criterion_name}, rmax = {max(rmax, 1)}", notes, rmax)
+    def _chosen(self, rule: str, r: int, rmax: int, notes: list[Note]) -> Count:
+        name = _NAMES[rule]
+        if self._is_fallback(rule):
+            name += ", since IC2 found none"
+        return Count(r, f"chosen by {name}, rmax = {max(rmax, 1)}", notes, rmax, rule)
 
     def from_bounds(
         self, found: Approximation, panel: Components, rows: int, fixed: int | None, at_least: int
@@ -164,13 +214,14 @@ class FactorCount(Method):
             given = fixed or int(self.r)
             return Count(given, "given", []) if given < BLOCK else None
         r = found.exact
-        if self.criterion in _CRITERION_NAMES or not at_least <= r < self.rmax < BLOCK:
+        rule = "ic2" if self.criterion in _FROM_IC2 else self.criterion
+        if not rule.startswith("ic") or not at_least <= r < self.rmax < BLOCK:
             return None
         # The larger the later eigenvalues, the better an information criterion likes more factors.
         largest = np.r_[found.values[:r], np.full(self.rmax + 1 - r, found.ceiling(r))]
         if not largest.sum() < panel.total:
             return None
         criteria = factor_criteria(largest, panel.total, rows, int(panel.used.sum()), self.rmax)
-        if best_counts(criteria)[self.criterion] != r:
+        if best_counts(criteria)[rule] != r:
             return None
-        return self._chosen(r, self.rmax, [])
+        return self._chosen(rule, r, self.rmax, [])

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from factoriv.design.problem import Problem
 from factoriv.errors import IdentificationError, ignoring, listing
-from factoriv.methods.base import Instrument, Method, Tuning
+from factoriv.methods.base import Tuning
 from factoriv.methods.candidates import Candidates
+from factoriv.methods.selection import Selection
 from factoriv.notes import Caution, Kind
 from factoriv.numerics.arrays import Floats, Ints, tiles
 from factoriv.numerics.basis import orthonormalize
@@ -21,7 +21,7 @@ _SPARSE_SHARE = 0.2  # of the rows
 
 
 @dataclass(frozen=True)
-class PostLasso(Method):
+class PostLasso(Selection):
     """IV with each regressor's least-squares fit on the instruments that a lasso selects.
 
     The lasso minimises ``|x - Zb|^2 + lambda sum_j psi_j |b_j|`` with
@@ -37,14 +37,13 @@ class PostLasso(Method):
 
     title: ClassVar[str] = "Post-lasso IV (Belloni, Chen, Chernozhukov and Hansen)"
     short_title: ClassVar[str] = "Post-lasso"
-    overfits: ClassVar[bool] = True
     compared: ClassVar[str] = "lasso({})"
 
-    def build(self, problem: Problem, fixed: Tuning) -> Instrument:
+    def first_stage(self, pool: Candidates, fixed: Tuning) -> Floats:
         """Select for each regressor, then refit it by least squares."""
         from scipy.special import ndtri
 
-        pool = Candidates(problem, fixed)
+        problem = pool.problem
         rows = problem.nobs
         gamma = 0.1 / np.log(max(rows, pool.size))
         penalty = 2 * _SLACK * np.sqrt(rows) * -ndtri(gamma / (2 * pool.terms * pool.size))
@@ -53,6 +52,8 @@ class PostLasso(Method):
         selected: set[int] = set()
         for term, name in enumerate(problem.design.endogenous.names):
             support = _select(pool, term, penalty)
+            if not len(support) and self.crossfit:  # a fold must predict something
+                support = np.argmax(np.abs(pool.x[:, term] @ pool.columns), keepdims=True)
             if not len(support):
                 raise IdentificationError(
                     f"The lasso selected no instrument for {name}: none is strong enough by "
@@ -61,6 +62,7 @@ class PostLasso(Method):
             fitted.append(_refit(pool, term, support))
             selected.update(support)
 
+        pool.support = np.array(sorted(selected))
         names = tuple(pool.names[j] for j in sorted(selected))
         if len(names) > _SPARSE_SHARE * problem.free_rows:
             text = (
@@ -72,7 +74,7 @@ class PostLasso(Method):
         pool.choices.facts["Instruments"] = (
             f"{len(names)} of {pool.size} (chosen by the plug-in penalty): {listing(names, 4)}"
         )
-        return pool.instrument(np.column_stack(fitted))
+        return np.column_stack(fitted)
 
 
 def _refit(pool: Candidates, term: int, support: Ints) -> Floats:

@@ -7,33 +7,34 @@ import numpy as np
 
 from factoriv.design.problem import Problem
 from factoriv.errors import listing
-from factoriv.methods.base import Detail, Instrument, Method, Tuning
+from factoriv.methods.base import Detail, Tuning
 from factoriv.methods.candidates import Candidates
+from factoriv.methods.selection import Selection
 from factoriv.numerics.arrays import Floats
 from factoriv.options import option
 
 
 def _fall_in_rss(pool: Candidates) -> Floats:
     """What each instrument adds to the fit of ``x H^-1``, after those before it."""
-    return ((pool.gains @ pool.preliminary.inverse_h) ** 2).sum(axis=1)
+    return ((pool.gains @ pool.preliminary.targets) ** 2).sum(axis=1)
 
 
 def _first_stage_variance(pool: Candidates) -> float:
     """``s_u^2``, for the same ``x H^-1``."""
     first = pool.preliminary
-    return float(np.trace(first.inverse_h @ first.first_stage_variance @ first.inverse_h))
+    return float(np.trace(first.targets.T @ first.first_stage_variance @ first.targets))
 
 
 @dataclass(frozen=True)
-class _Nested(Method):
+class _Nested(Selection):
     """A method that works on the first k instruments, for each k."""
 
-    overfits: ClassVar[bool] = True
-
     order: str = option("correlation", words=("correlation", "given"))
+    combination: tuple[float, ...] | None = option(None, words=(None,), numbers=True)
 
-    def _candidates(self, problem: Problem, fixed: Tuning) -> Candidates:
-        pool = Candidates(problem, fixed, by_correlation=self.order == "correlation")
+    def candidates(self, problem: Problem, fixed: Tuning) -> Candidates:
+        """In their order."""
+        pool = Candidates(problem, fixed, self.order == "correlation", self.combination)
         pool.require_room(self.short_title, "Use factors(Z), lasso(Z) or csa(Z, k=...).")
         pool.choices.tuning["order"] = self.order
         return pool
@@ -54,12 +55,11 @@ class DonaldNewey(_Nested):
     short_title: ClassVar[str] = "Donald-Newey"
     compared: ClassVar[str] = "donald_newey({})"
 
-    def build(self, problem: Problem, fixed: Tuning) -> Instrument:
+    def first_stage(self, pool: Candidates, fixed: Tuning) -> Floats:
         """The first stage on the best k."""
-        pool = self._candidates(problem, fixed)
         first = pool.preliminary
         sizes = np.arange(pool.terms, pool.size + 1)
-        total = np.sum((pool.unit_x @ first.inverse_h) ** 2)
+        total = np.sum((pool.unit_x @ first.targets) ** 2)
         rss = total - np.cumsum(_fall_in_rss(pool))[sizes - 1]
         variance = first.error_variance * (rss + _first_stage_variance(pool) * sizes)
         path = (first.bias * sizes**2 + variance) / pool.rows
@@ -71,7 +71,7 @@ class DonaldNewey(_Nested):
             f"k = {k} of {pool.size} (chosen by approximate MSE): {listing(pool.names[:k], 4)}"
         )
         choices.details["criterion"] = Detail(path[:, None], ["amse"], sizes.tolist(), "k")
-        return pool.instrument(pool.nested[:, :k] @ pool.gains[:k])
+        return pool.nested[:, :k] @ pool.gains[:k]
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ class KuersteinerOkui(_Nested):
     """2SLS whose first stage averages the nested sets, with weights w on the simplex.
 
     w minimises ``s_ue^2 (k'w)^2 + s_e^2 (w'Uw - s_u^2 (K - 2 k'w + w'Gw))``, where
-    ``U_ij = RSS_max(i,j) - RSS_K`` and ``G_ij = min(i, j)``.
+    ``U_ij = RSS_max(i,j) - RSS_K`` and ``G_ij = min(i, j)``. With ``criterion=full`` it minimises
+    ``s_ue^2 ((k'w)^2 + w'Gw) - B k'w + s_e^2 w'Uw``, where
+    ``B = 2 (s_e^2 s_u^2 + (d + 3) s_ue^2)`` for d regressors.
 
     References
     ----------
@@ -91,13 +93,18 @@ class KuersteinerOkui(_Nested):
     short_title: ClassVar[str] = "Kuersteiner-Okui"
     compared: ClassVar[str] = "kuersteiner_okui({})"
 
-    def build(self, problem: Problem, fixed: Tuning) -> Instrument:
+    criterion: str = option("simple", words=("simple", "full"))
+
+    def first_stage(self, pool: Candidates, fixed: Tuning) -> Floats:
         """Shrink each nested direction by the weight on the sets that hold it."""
-        pool = self._candidates(problem, fixed)
         first = pool.preliminary
-        net_gain = _fall_in_rss(pool) - _first_stage_variance(pool)
-        cost = first.error_variance * net_gain[pool.terms :]
-        kept = np.r_[np.ones(pool.terms), 1 - _shares_left_out(cost, first.bias, pool.size)]
+        if self.criterion == "full":
+            later = _shares_kept_in_full(pool)
+        else:
+            net_gain = _fall_in_rss(pool) - _first_stage_variance(pool)
+            cost = first.error_variance * net_gain[pool.terms :]
+            later = 1 - _shares_left_out(cost, first.bias, pool.size)
+        kept = np.r_[np.ones(pool.terms), later]
         weights = kept - np.r_[kept[1:], 0.0]
 
         choices = pool.choices
@@ -108,7 +115,7 @@ class KuersteinerOkui(_Nested):
         )
         sizes = range(1, pool.size + 1)
         choices.details["weights"] = Detail(weights[:, None], ["weight"], sizes, "k")
-        return pool.instrument(pool.nested @ (kept[:, None] * pool.gains))
+        return pool.nested @ (kept[:, None] * pool.gains)
 
 
 def _shares_left_out(cost: Floats, bias: float, size: int) -> Floats:
@@ -132,3 +139,29 @@ def _shares_left_out(cost: Floats, bias: float, size: int) -> Floats:
 
     mean_size = brentq(lambda mean: size - shares(mean).sum() - mean, 0, size, xtol=1e-13)
     return shares(mean_size)
+
+
+def _shares_kept_in_full(pool: Candidates) -> Floats:
+    """The full criterion's minimum in t_j, the weight on the sets that hold instrument j.
+
+    With g the falls in RSS it is ``bias ((sum t)^2 + sum t^2) - B sum t + s_e^2 sum g (1 - t)^2``,
+    over falling t in [0, 1]. Given ``sum t``, that is an isotonic regression.
+    """
+    from scipy.optimize import brentq, isotonic_regression
+
+    first = pool.preliminary
+    gain = first.error_variance * _fall_in_rss(pool)[pool.terms :]
+    if not len(gain):
+        return gain
+    regressors = pool.terms + pool.problem.exogenous_rank
+    half_b = first.error_variance * _first_stage_variance(pool) + (regressors + 3) * first.bias
+    curvature = np.maximum(first.bias + gain, 1e-300)
+
+    def shares(mean_size: float) -> Floats:
+        best = (half_b + gain - first.bias * mean_size) / curvature
+        return isotonic_regression(best, weights=curvature, increasing=False).x.clip(0, 1)
+
+    def excess(mean_size: float) -> float:
+        return pool.terms + shares(mean_size).sum() - mean_size
+
+    return shares(brentq(excess, 0, pool.size + 1, xtol=1e-13))

@@ -19,7 +19,8 @@ from factoriv.methods.base import (
     require_enough,
     spans_the_sample,
 )
-from factoriv.methods.factors import FactorOptions, InstrumentSide
+from factoriv.methods.extraction import FactorOptions
+from factoriv.methods.factors import InstrumentSide
 from factoriv.methods.smoothers import (
     caution_if_neighbours_share_a_group,
     caution_if_weak,

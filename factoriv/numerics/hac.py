@@ -5,7 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from factoriv.numerics.arrays import Floats, Ints, Matrix, check_size, cross, dense, tiles
+from factoriv.numerics.arrays import (
+    Floats,
+    Ints,
+    Matrix,
+    check_size,
+    cross,
+    dense,
+    indicators,
+    recode,
+    tiles,
+)
 
 
 def _bartlett(maxlags: int, periods: int) -> Floats:
@@ -44,6 +54,27 @@ KERNELS = {
 def rule_of_thumb(periods: int, rate: float = 2 / 9) -> int:
     """Newey and West's lag, ``4 (T/100)^rate``."""
     return min(int(4 * (periods / 100) ** rate), periods - 1)
+
+
+def cosines(periods: int) -> int:
+    """Lazarus, Lewis, Stock and Watson's (2018) number of them, ``0.4 T^(2/3)``."""
+    return int(0.4 * periods ** (2 / 3) + 1e-9)
+
+
+def cosine_transforms(scores: Matrix, period: Ints) -> Floats:
+    """``sqrt(2/nu) sum_t score_t cos(pi j (t - 1/2)/T)`` for j from 1 to nu.
+
+    Their Gram matrix is the variance of the scores' sum. t counts the periods that have a row.
+    """
+    position = recode(period - period.min())
+    periods = int(position.max()) + 1
+    size = cosines(periods)
+    by_period = indicators(position).T @ scores
+    parts = []
+    for tile in tiles(size, periods):
+        frequencies = np.pi * np.arange(tile.start + 1, tile.stop + 1) / periods
+        parts.append(np.cos(np.outer(frequencies, np.arange(periods) + 0.5)) @ by_period)
+    return np.vstack([np.zeros((0, scores.shape[1])), *parts]) * np.sqrt(2 / max(size, 1))
 
 
 def stacked_times(entity: Ints | None, period: Ints, reach: int) -> Ints:

@@ -67,16 +67,16 @@ def fill_holes(
         amplify = _short_series_amplifier(initial.factors(panel, count), holes, tracker.root**2)
         if _by_mixing(quick_step, start / unit, amplify):
             return True
-        if _by_extrapolation(quick_step, start / unit):
+        if by_extrapolation(quick_step, start / unit):
             return True
-    return _by_extrapolation(partial(em_step, decompose=exactly), filled)
+    return by_extrapolation(partial(em_step, decompose=exactly), filled)
 
 
 def _has_settled(change: Floats) -> bool:
     return bool(change @ change < len(change) * _TOLERANCE**2)
 
 
-def _by_extrapolation(step: Step, filled: Floats) -> bool:
+def by_extrapolation(step: Step, filled: Floats) -> bool:
     """Plain EM crawls when a series is mostly holes.
 
     Squared extrapolation (Varadhan and Roland 2008) reaches the same fixed point sooner; a length

@@ -11,7 +11,7 @@ from factoriv.design.dtypes import refuse_numbers_as_text
 from factoriv.design.table import Table
 from factoriv.errors import DataError, count, listing
 from factoriv.methods.base import settled
-from factoriv.methods.factors import FactorOptions
+from factoriv.methods.extraction import FactorOptions
 from factoriv.notes import texts, warn_cautions
 from factoriv.numerics.criteria import best_counts
 from factoriv.options import check_options
@@ -34,7 +34,7 @@ class FactorResults:
     criteria : pandas.DataFrame
         The five criteria at 0 to `rmax` factors.
     choices : dict
-        The number of factors that each criterion picks.
+        The number of factors that each criterion picks, and r under any other rule that decided.
     filled : int
         How many missing values EM filled.
     notes : list of str
@@ -60,7 +60,7 @@ def extract_factors(
     r: int | Literal["auto"] = "auto",
     *,
     rmax: int | None = None,
-    criterion: Literal["ic1", "ic2", "ic3", "er", "gr"] | None = None,
+    criterion: Literal["auto", "ic1", "ic2", "ic3", "er", "gr", "act", "ed"] | None = None,
     standardize: bool = True,
     missing: Literal["em", "drop"] = "em",
 ) -> FactorResults:
@@ -74,8 +74,9 @@ def extract_factors(
         The number of factors.
     rmax : int, optional
         The most that ``r="auto"`` considers; 8 by default.
-    criterion : {"ic2", "ic1", "ic3", "er", "gr"}, optional
-        For ``r="auto"``. The default is ``IC2(k) = ln V(k) + k (N + n)/(Nn) ln min(N, n)``.
+    criterion : {"ic2", "ic1", "ic3", "er", "gr", "act", "ed"}, optional
+        For ``r="auto"``. The default is ``IC2(k) = ln V(k) + k (N + n)/(Nn) ln min(N, n)``,
+        and if that finds no factor, the adjusted correlation threshold ``"act"``.
     standardize : bool
         Scale each series to unit variance. Series are always centred.
     missing : {"em", "drop"}
@@ -95,6 +96,7 @@ def extract_factors(
     given |= {"standardize": standardize, "missing": missing}
     given = {name: value for name, value in given.items() if value is not None}
     options = FactorOptions(**check_options("extract_factors", FactorOptions, given))
+    options.refuse_relevance("extract_factors()")
     index, series = _read_series(Z)
     holes = np.isnan(series.values)
     unusable = holes.all(axis=1) if options.missing == "em" else holes.any(axis=1)
@@ -112,13 +114,16 @@ def extract_factors(
     notes = texts(fit.notes)
     if unusable.any():
         notes.append(f"Missing values leave {count(int(unusable.sum()), 'row')} without factors.")
+    choices = best_counts(details["criteria"].values)
+    if fit.count.rule and fit.count.rule not in choices:
+        choices[fit.count.rule] = fit.r
     return FactorResults(
         factors=pd.DataFrame(factors, index, labels),
         loadings=detail_frame(details["loadings"]),
         eigenvalues=detail_frame(details["eigenvalues"])["eigenvalue"],
         r=fit.r,
         criteria=detail_frame(details["criteria"]),
-        choices=best_counts(details["criteria"].values),
+        choices=choices,
         filled=fit.filled,
         notes=notes,
     )

@@ -43,7 +43,8 @@ def test_common_equals_corollary_1_written_as_loops(sample, effects):
     assert "serially uncorrelated" in res.summary().as_text()
     if not effects:
         plain = fiv.iv("y ~ [x + v ~ common(r=2, correct=False)] + w", sample, **KEYS).fit()
-        assert_is_iv_with(plain, sample, C.reshape(-1, 2))
+        factor = N * T / (N * T - (N + T) * r)
+        assert_is_iv_with(plain, sample, C.reshape(-1, 2), variance_factor=factor)
 
 
 def test_ptfiv_is_gmm_on_the_factors(sample):
@@ -73,7 +74,6 @@ def test_the_correction_centres_two_endogenous_terms():
 def test_common_says_what_its_panel_lacks(sample):
     for data, keys, message in [
         (sample, {}, "pass entity and time"),
-        (sample.drop(index=[14, 15]), KEYS, r"2 cells.*\(1, 2002\), \(1, 2003\)"),
         (sample.query("year < 2003"), KEYS, "too few|rank"),
         (sample.assign(u=sample["w"].abs()), KEYS | {"weights": "u"}, "constant within"),
     ]:
@@ -223,10 +223,11 @@ def test_warnings_on_extrapolation_and_on_a_regressor_that_barely_moves():
     with pytest.warns(fiv.FactorIVWarning, match="outside its observed range"):
         proxy("reps=0").counterfactual({"x": lambda x: x + 3})
     for period in ("", ", period=4"):
-        with pytest.warns(fiv.FactorIVWarning, match="barely moves"):
+        with pytest.warns(fiv.FactorIVWarning) as caught:
             fiv.iv(
                 f"y ~ [x ~ proxy(design=markov, reps=0{period})]", fiv.simulate.deaner().data
             ).fit()
+        assert any("barely moves" in str(warning.message) for warning in caught)
 
 
 def test_a_binary_regressors_effect_is_the_gap_in_the_structural_function(wagepan):

@@ -102,10 +102,11 @@ def test_csa_and_its_criterion_equal_the_textbook(sample, endogenous):
 def test_cross_validation_equals_explicit_folds(sample, endogenous):
     data = sample.iloc[:100]
     book, folds = Textbook(data, endogenous), assign_folds(np.arange(100), 10, 0)
+    controls = arrays(data)[2]
     loss = np.zeros(len(book.sizes))
     for at, k in enumerate(book.sizes):
         for out in (folds == fold for fold in range(10)):
-            subsets = [book.z[:, subset] for subset in combinations(range(8), k)]
+            subsets = [np.c_[controls, book.z[:, subset]] for subset in combinations(range(8), k)]
             fits = [z[out] @ np.linalg.lstsq(z[~out], book.x[~out], rcond=None)[0] for z in subsets]
             loss[at] += np.sum((book.x[out] - np.mean(fits, axis=0)) ** 2) / len(endogenous)
     np.testing.assert_allclose(

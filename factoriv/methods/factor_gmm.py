@@ -1,0 +1,103 @@
+"""GMM on every series of a block, weighted by its factor structure."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from factoriv.design.arrays import Columns
+from factoriv.design.problem import Problem
+from factoriv.errors import count
+from factoriv.methods.base import Instrument, Tuning, require_enough
+from factoriv.methods.extraction import FactorOptions
+from factoriv.methods.factors import InstrumentSide
+from factoriv.notes import Caution, Kind
+from factoriv.numerics.arrays import column_norms, dense
+from factoriv.options import OptionError, option
+
+_LEAST_NOISE = 1e-6  # of a series' variance, so that the weight exists
+_NEGLIGIBLE = 0.01  # series to a row
+
+
+@dataclass(frozen=True)
+class FactorGMM(FactorOptions):
+    """IV with ``h = Z W^-1 Z'x``, where ``W = Lambda Lambda' + D`` and D is diagonal.
+
+    That is GMM on all N series, with the weight that their factor model implies. It has a bias of
+    order N/T, which factor IV does not. With ``weight=identity``, ``W = I``.
+
+    References
+    ----------
+    Bai, J. and Ng, S. (2010). Instrumental variable estimation in a data rich environment.
+    Econometric Theory 26, Proposition 2.
+    """
+
+    title: ClassVar[str] = "GMM on all the series (Bai and Ng)"
+    short_title: ClassVar[str] = "Factor GMM"
+
+    weight: str = option("factor", words=("factor", "identity"))
+
+    def check_call(self, name: str, has_terms: bool) -> None:
+        """Every series is an instrument as it stands."""
+        super().check_call(name, has_terms)
+        self.refuse_relevance(f"{name}()")
+        if self.missing != "em":
+            raise OptionError(f"missing has no effect: {name}() drops rows with holes.", "missing")
+
+    def build(self, problem: Problem, fixed: Tuning) -> Instrument:
+        """Z is net of the controls. Tests take its factors."""
+        side = InstrumentSide(problem, {}, needed=problem.terms)
+        given = side.columns
+        z = problem.partial(dense(given.values))
+        lengths = column_norms(z)
+        kept = np.flatnonzero(lengths > problem.floor(given.values))
+        problem.report_dropped(given.names, kept, "constant, or explained by the controls")
+        require_enough(problem, len(kept))
+
+        net = Columns(problem.unweight(z[:, kept]), given.pick(kept).names)
+        fit = self.extract(net, "the block", problem.weights, False, problem.terms, fixed.get("r"))
+        problem.notes += fit.notes
+        used = kept[np.isin(net.names, fit.series)]
+        z = z[:, used]
+        if self.standardize:
+            z = z / (lengths[used] / np.sqrt(problem.nobs))
+
+        moments = z.T @ problem.x
+        if self.weight == "factor":
+            variances = column_norms(z) ** 2 / problem.nobs
+            noise = np.maximum(
+                variances - np.sum(fit.loadings**2, axis=1), _LEAST_NOISE * variances
+            )
+            # Woodbury: W^-1 = D^-1 - D^-1 L (I + L'D^-1 L)^-1 L'D^-1.
+            scaled = fit.loadings / noise[:, None]
+            middle = np.eye(fit.r) + fit.loadings.T @ scaled
+            moments = moments / noise[:, None] - scaled @ np.linalg.solve(
+                middle, scaled.T @ moments
+            )
+            _caution_of_bias(problem, len(used))
+        basis = problem.span(problem.unweight(z @ moments))
+        require_enough(problem, basis.rank)
+
+        names = tuple(f"F{number}" for number in range(1, fit.r + 1))
+        choices = side.choices
+        choices.tuning |= {"r": fit.r, "weight": self.weight}
+        choices.facts["Instruments"] = f"{len(used):,} series, with the {self.weight} weight"
+        choices.facts["Factors"] = fit.describe()
+        choices.details |= fit.details(names)
+        return Instrument(
+            basis,
+            choices,
+            underlying=problem.span(fit.factors),
+            underlying_name=f"the {count(fit.r, 'factor')}",
+            underlying_columns=Columns(fit.factors, names),
+        )
+
+
+def _caution_of_bias(problem: Problem, series: int) -> None:
+    ratio = series / problem.free_rows
+    if ratio > _NEGLIGIBLE:
+        text = (
+            f"GMM with the factor weight has a bias of order N/T, which is {ratio:.2f} here, and "
+            "its intervals do not allow for it. factors(Z) is as efficient, and has none."
+        )
+        problem.notes.append(Caution(Kind.BIAS, text, {"ratio": ratio}))

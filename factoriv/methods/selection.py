@@ -1,0 +1,101 @@
+"""What the methods that select or average instruments share: a first stage, maybe cross-fitted."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from factoriv.design.arrays import Terms
+from factoriv.design.problem import Problem
+from factoriv.errors import IdentificationError
+from factoriv.methods.base import Instrument, Method, Tuning, require_enough
+from factoriv.methods.candidates import Candidates
+from factoriv.numerics.arrays import Floats, Ints, assign_folds, recode
+from factoriv.options import option
+
+FOLDS = 10
+_SIZES = ("k", "mean_k")  # what a first stage may call its size
+
+
+@dataclass(frozen=True)
+class Selection(Method):
+    """IV with a fitted first stage. With `crossfit`, each fold's comes from the other folds."""
+
+    selects: ClassVar[bool] = True  # by fit, and so leans toward OLS unless it is cross-fitted
+
+    crossfit: bool = option(False, flag=True)
+    seed: int = option(0, at_least=0)
+
+    @property
+    def overfits(self) -> bool:  # type: ignore[override]
+        """A cross-fitted first stage does not."""
+        return self.selects and not self.crossfit
+
+    def candidates(self, problem: Problem, fixed: Tuning) -> Candidates:
+        """The instruments to choose from."""
+        return Candidates(problem, fixed)
+
+    def first_stage(self, pool: Candidates, fixed: Tuning) -> Floats:
+        """The coordinates of the fitted regressors. What was chosen goes to ``pool.choices``."""
+        raise NotImplementedError
+
+    def build(self, problem: Problem, fixed: Tuning) -> Instrument:
+        """The fitted first stage; tests go back to all the candidates."""
+        pool = self.candidates(problem, fixed)
+        if not self.crossfit:
+            return pool.instrument(self.first_stage(pool, fixed))
+        basis = problem.span(self._cross_fitted(pool))
+        require_enough(problem, basis.rank)
+        return replace(pool.instrument(pool.x), basis=basis)
+
+    def _cross_fitted(self, pool: Candidates) -> Floats:
+        """Each fold's first stage, with the controls and every choice made afresh without it."""
+        problem = pool.problem
+        folds = assign_folds(fold_units(problem), FOLDS, self.seed)
+        if problem.has_nested_instruments(problem.groups):
+            raise IdentificationError(
+                "The instruments are nested in the clusters, so no fold can predict another."
+            )
+        design = replace(problem.design, instruments=Terms(pool.given))
+        coefficients = []
+        chosen = []
+        for fold in range(folds.max() + 1):
+            rows = np.flatnonzero(folds != fold)
+            training = Problem(design.take(rows), problem.dependence.take(rows), problem.revision)
+            own = self.candidates(training, {})
+            coefficients.append(own.coefficients(self.first_stage(own, {})))
+            chosen.append(own.choices.tuning)
+
+        predictions = problem.partial(pool.given.values @ np.hstack(coefficients))
+        by_fold = predictions.reshape(len(folds), len(coefficients), problem.terms)
+        size = next(name for name in _SIZES if name in chosen[0])
+        sizes = [tuning[size] for tuning in chosen]
+        pool.choices.tuning |= {
+            "mean_k": float(np.mean(sizes)),
+            "crossfit": True,
+            "seed": self.seed,
+        }
+        pool.choices.facts["Instruments"] = (
+            f"{pool.size}; cross-fitted in {len(sizes)} folds, which chose k from "
+            f"{min(sizes):.3g} to {max(sizes):.3g}"
+        )
+        return problem.unweight(by_fold[np.arange(len(folds)), folds])
+
+
+def fold_units(problem: Problem) -> Ints:
+    """What folds keep whole: dependent rows, or the rows that many effects have mixed."""
+    if problem.groups is not None:
+        return problem.groups
+    effects = problem.design.all_effects.values()
+    largest = max(effects, key=np.max, default=None)
+    if largest is not None and problem.revision > 1 and problem.are_many(int(largest.max()) + 1):
+        return largest
+    return np.arange(len(problem.y))
+
+
+def contiguous_folds(problem: Problem) -> Ints:
+    """Runs of periods in a time series, and otherwise of rows."""
+    position = np.arange(len(problem.y))
+    if problem.dependence.is_time_series:
+        position = recode(problem.design.timeline.period)
+    return recode(position * FOLDS // (position.max() + 1))
