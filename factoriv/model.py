@@ -79,10 +79,12 @@ class Model:
             GMM with ``factors(...)``, FEJIV with ``ridge(...)``, and 2SLS otherwise.
         cov_type : str
             ``"nonrobust"``, ``"robust"`` (or ``"HC0"``), ``"HC1"``, ``"HAC"``, ``"cluster"``,
-            ``"driscoll-kraay"``, or ``"bekker"`` for LIML and Fuller. Any letter case.
+            ``"driscoll-kraay"``; ``"bekker"`` for LIML and Fuller; or for small samples
+            ``"jackknife"`` and ``"EWC"``, under which the default is 2SLS. Any letter case.
         cov_kwds : mapping, optional
             ``groups`` for clusters, as `cluster` takes them; the entity by default.
             ``maxlags`` (a number or ``"auto"``) and ``kernel`` for HAC and Driscoll-Kraay.
+            ``groups``, or ``blocks`` of time (a number or ``"auto"``), for the jackknife.
         small : bool
             Apply ivreg2's degrees-of-freedom factor, and use t and F tails.
         cluster : str, array or list, optional

@@ -5,8 +5,9 @@ from typing import Literal
 from factoriv.covariances.base import Covariance
 from factoriv.covariances.classical import Bekker, Classical
 from factoriv.covariances.cluster import Clustered
+from factoriv.covariances.jackknife import Jackknife
 from factoriv.covariances.robust import HC1, Robust
-from factoriv.covariances.serial import HAC, DriscollKraay
+from factoriv.covariances.serial import HAC, DriscollKraay, EqualWeightedCosines
 
 # The keys are the words of cov_type, and are saved with results.
 COVARIANCES: dict[str, type[Covariance]] = {
@@ -17,11 +18,13 @@ COVARIANCES: dict[str, type[Covariance]] = {
     "cluster": Clustered,
     "driscoll-kraay": DriscollKraay,
     "bekker": Bekker,
+    "jackknife": Jackknife,
+    "EWC": EqualWeightedCosines,
 }
 SYNONYMS = {"HC0": "robust"}
 
 # The same words for type checkers, which cannot read a table.
 CovType = Literal[
     "nonrobust", "robust", "HC0", "hc0", "HC1", "hc1", "HAC", "hac", "cluster", "driscoll-kraay",
-    "bekker",
+    "bekker", "jackknife", "EWC", "ewc",
 ]  # fmt: skip

@@ -42,6 +42,8 @@ class Covariance(ABC):
 
     homoskedastic: ClassVar[bool] = False
     needs_bekker_meat: ClassVar[bool] = False  # whether it is only for estimators that give one
+    is_for_k_class: ClassVar[bool] = False  # and for no other estimator
+    allows_for_controls: ClassVar[bool] = False  # however many, with no factor
     group_noun: ClassVar[str] = "cluster"  # what messages call the dependence's clusters
 
     small: bool = False
@@ -85,6 +87,10 @@ class Covariance(ABC):
             )
         return replace(self, dependence=dependence)
 
+    def plain(self, design: Design) -> "Covariance":
+        """The covariance for replicates, whose own spread makes up for a small sample."""
+        return self
+
     def tuned_to(self, first_step: Sequence[Estimate]) -> Self:
         """Settle whatever is chosen from the equations' first-step scores."""
         return self
@@ -97,17 +103,7 @@ class Covariance(ABC):
 
     def meat(self, moments: Sequence[Moment]) -> Floats:
         """The covariance of the stacked sums ``Q'e``."""
-        bases = [moment.instruments for moment in moments]
-        scores = [scale_rows(moment.instruments.carrier, moment.residuals) for moment in moments]
-        ends = np.cumsum([basis.carrier.shape[1] for basis in bases])
-
-        def rotate(sums: Matrix) -> Floats:
-            """From sums on the carriers, which may be sparse, to those on the bases."""
-            parts = [sums[start:end] for start, end in pairwise([0, *ends])]
-            pairs = zip(bases, parts, strict=True)
-            return np.vstack([dense(basis.rotate(part)) for basis, part in pairs])
-
-        return self.sum_products(side_by_side(scores), rotate)
+        return self.sum_products(*stacked_scores(moments))
 
     def sandwich(self, estimate: Estimate, equations: Sequence[Equation]) -> Floats:
         """The covariance of the estimates, before any small-sample factor."""
@@ -151,6 +147,11 @@ class Covariance(ABC):
             return self.dependence.nobs - parameters
         return groups - 1
 
+    @classmethod
+    def joint_df(cls, df: int, constraints: int) -> int:
+        """The denominator's degrees of freedom in a joint test, given those of a t test."""
+        return df
+
     def too_few_groups(self, moments: int) -> str:
         """Why the covariance of so many moments must be singular; empty if it need not be."""
         groups = self.dependence.cluster_count
@@ -185,3 +186,22 @@ class Covariance(ABC):
     def notes(self, design: Design, has_wild_bootstrap: bool) -> list[Note]:
         """Reasons to doubt these errors on this sample."""
         return []
+
+    def notes_on_scores(self, estimate: Estimate) -> list[Note]:
+        """The same, from how the scores behave."""
+        return []
+
+
+def stacked_scores(moments: Sequence[Moment]) -> tuple[Matrix, Rotation]:
+    """The scores on the bases' carriers, and what turns their sums into ``Q'e``."""
+    bases = [moment.instruments for moment in moments]
+    scores = [scale_rows(moment.instruments.carrier, moment.residuals) for moment in moments]
+    ends = np.cumsum([basis.carrier.shape[1] for basis in bases])
+
+    def rotate(sums: Matrix) -> Floats:
+        """From sums on the carriers, which may be sparse, to those on the bases."""
+        parts = [sums[start:end] for start, end in pairwise([0, *ends])]
+        pairs = zip(bases, parts, strict=True)
+        return np.vstack([dense(basis.rotate(part)) for basis, part in pairs])
+
+    return side_by_side(scores), rotate

@@ -95,7 +95,7 @@ class Clustered(Covariance):
             return []
         text = f"With {groups} clusters these errors may be too small."
         if has_wild_bootstrap and not self.dependence.multiway:
-            text += " Compare bootstrap(scheme='wild')."
+            text += " Compare cov_type='jackknife', or bootstrap(scheme='wild')."
         return [Note(Kind.ERRORS, text, {"clusters": groups})]
 
 

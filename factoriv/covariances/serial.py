@@ -7,17 +7,19 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from factoriv.covariances.base import Covariance, Description
+from factoriv.covariances.base import Covariance, Description, stacked_scores
 from factoriv.design.arrays import Design
 from factoriv.design.dependence import Dependence
 from factoriv.errors import DataError, choose, count
-from factoriv.estimation.solver import Estimate
+from factoriv.estimation.solver import Equation, Estimate
 from factoriv.notes import Caution, Kind, Note
 from factoriv.numerics import hac
 from factoriv.numerics.arrays import Floats, recode
 from factoriv.options import option
 
 _MOST_SCORES = 20  # columns of each equation that the automatic lag looks at
+_LARGE_SHORTFALL = 0.1
+_FEWEST_COSINES = 2
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,30 @@ class KernelCovariance(Covariance):
         )
         return [*notes, Caution(Kind.ERRORS, text)]
 
+    def notes_on_scores(self, estimate: Estimate) -> list[Note]:
+        """Say when the kernel is likely to miss over a tenth of the variance.
+
+        For AR(1) scores, Bartlett's weights miss a share ``2 rho / ((1 - rho^2) (m + 1))`` with m
+        lags, and estimating the scores' mean costs about ``(m + 1 + their persistence) / T``.
+        """
+        dependence = self.dependence
+        if len(estimate.moments) != 2 or dependence.period is None:
+            return []
+        rho = dependence.autocorrelation(_leading_scores(estimate))
+        width = dependence.maxlags + 1
+        periods = (
+            len(np.unique(dependence.period)) if dependence.entity is None else dependence.nobs
+        )
+        shortfall = 2 * rho / ((1 - rho**2) * width) + width * (1 + rho) / ((1 - rho) * periods)
+        if shortfall < _LARGE_SHORTFALL:
+            return []
+        lags = count(dependence.maxlags, "lag")
+        text = (
+            f"The scores have an autocorrelation of {rho:.2f}, so with {lags} in a sample this "
+            "long these errors are likely too small. Compare cov_type='jackknife'."
+        )
+        return [Note(Kind.ERRORS, text, {"autocorrelation": rho})]
+
 
 @dataclass(frozen=True)
 class HAC(KernelCovariance):
@@ -121,6 +147,69 @@ class DriscollKraay(KernelCovariance):
             raise DataError("Driscoll-Kraay errors need to know each row's period: pass time.")
         periods = {timeline.time_name: recode(timeline.period - timeline.period.min())}
         return Dependence(design.nobs, clusters=periods, period=timeline.period)
+
+
+def serial_covariance(design: Design, small: bool) -> Covariance:
+    """HAC on each period's sum, whether or not the data are a panel."""
+    if design.timeline.entity is None and not design.timeline.fault:
+        return HAC(small)
+    return DriscollKraay(small)
+
+
+@dataclass(frozen=True)
+class EqualWeightedCosines(Covariance):
+    """The meat is the mean square of the scores' first ``nu = 0.4 T^(2/3)`` cosine transforms.
+
+    Tails are t(nu). In a panel the scores are summed by period. Tests on the moments use HAC,
+    since so few transforms cannot weigh several moments.
+
+    References
+    ----------
+    Lazarus, E., Lewis, D. J., Stock, J. H. and Watson, M. W. (2018). HAR inference:
+    recommendations for practice. Journal of Business and Economic Statistics 36.
+    """
+
+    is_for_k_class: ClassVar[bool] = True
+    group_noun: ClassVar[str] = "period"
+
+    def plain(self, design: Design) -> Covariance:
+        """HAC."""
+        return serial_covariance(design, self.small).on(design)
+
+    def dependence_of(self, design: Design) -> Dependence:
+        """HAC's."""
+        periods = len(np.unique(design.timeline.period))
+        if hac.cosines(periods) < _FEWEST_COSINES:
+            raise DataError(f"{count(periods, 'period')} are too few for EWC errors.")
+        return serial_covariance(design, self.small).dependence_of(design)
+
+    def sandwich(self, estimate: Estimate, equations: Sequence[Equation]) -> Floats:
+        """With the cosines' meat."""
+        assert self.dependence.period is not None
+        scores, rotate = stacked_scores(estimate.moments)
+        root = estimate.bread @ rotate(hac.cosine_transforms(scores, self.dependence.period).T)
+        return root @ root.T
+
+    @property
+    def t_tails(self) -> bool:
+        """Always."""
+        return True
+
+    def residual_df(self, parameters: int) -> int:
+        """The number of cosines."""
+        assert self.dependence.period is not None
+        return hac.cosines(len(np.unique(self.dependence.period)))
+
+    @classmethod
+    def joint_df(cls, df: int, constraints: int) -> int:
+        """Hotelling's."""
+        return df - constraints + 1
+
+    def describe(self, design: Design) -> Description:
+        """The number of cosines."""
+        size = self.residual_df(0)
+        line = f"equal-weighted cosines, {size} of them; t tails"
+        return Description(f"EWC({size})", line, tuning={"cosines": size})
 
 
 def _leading_scores(estimate: Estimate) -> Floats:

@@ -153,6 +153,16 @@ class Dependence:
         lags = hac.automatic_lags(scores, self.entity, period, hac.KERNELS[self.kernel])
         return replace(self, maxlags=lags)
 
+    def autocorrelation(self, scores: Floats) -> float:
+        """That of the columns together from one period to the next, between 0 and 0.99."""
+        scores, period = self._by_cluster(scores)
+        assert period is not None
+        times = hac.stacked_times(self.entity, period, 1)
+        series = np.zeros((times.max() + 1, scores.shape[1]))
+        series[times] = scores
+        ratio = np.vdot(series[1:], series[:-1]) / (np.vdot(series, series) or 1.0)
+        return float(np.clip(ratio, 0, 0.99))
+
     def _by_cluster(self, scores: Matrix) -> tuple[Matrix, Ints | None]:
         """Each cluster's summed scores and its period. Without clusters, each row's."""
         if not self.clusters:

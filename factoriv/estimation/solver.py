@@ -54,6 +54,13 @@ class Moment:
     residuals: Floats
 
 
+KappaRule = Callable[[Floats, Floats], Floats]  # from stacks of Y'NY and Y'MY, for Y = [x, y]
+
+
+def _one(total: Floats, unexplained: Floats) -> Floats:
+    return np.ones(len(total))
+
+
 @dataclass(frozen=True)
 class Estimate:
     """The estimation error is `bread` times the stacked sums of `moments`."""
@@ -63,6 +70,7 @@ class Estimate:
     moments: list[Moment]  # none if the estimator has no analytic errors
     bread: Floats
     kappa: float = 1.0
+    kappa_of: KappaRule = _one  # what it would be in other samples
     # Under k-class these replace the homoskedastic meat of the endogenous terms, per unit variance.
     classical_meat: Floats | None = None
     bekker_meat: Floats | None = None

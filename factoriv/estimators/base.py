@@ -18,6 +18,7 @@ class Estimator:
     joins_system: ClassVar[bool] = False
     compared: ClassVar[bool] = False  # whether `compare` fits it by default
     has_bekker_meat: ClassVar[bool] = False
+    is_k_class: ClassVar[bool] = False
 
     def check(self, covariance: Covariance) -> None:
         """Refuse a covariance that this estimator cannot use."""

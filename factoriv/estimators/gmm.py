@@ -29,6 +29,7 @@ class TwoStepGMM(TwoStageLeastSquares):
     title: ClassVar[str] = "GMM"
     compared: ClassVar[bool] = False
     is_least_squares: ClassVar[bool] = False
+    is_k_class: ClassVar[bool] = False
     estimates_weights: ClassVar[bool] = True
 
     def describe(self, estimate: Estimate) -> str:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -21,6 +22,7 @@ class KClass(LinearEstimator):
     """``b = (x'(I - kappa M)x)^-1 x'(I - kappa M)y``, where M removes the instruments."""
 
     j_at_own_estimate: ClassVar[bool] = True
+    is_k_class: ClassVar[bool] = True
     kappa_tends_to_one: ClassVar[bool] = True  # so that the scores are 2SLS's, as in ivreg2
 
     @abstractmethod
@@ -38,10 +40,15 @@ class KClass(LinearEstimator):
         cross = h.T @ x
         to_scores = estimate.moments[0].instruments.inverse()
         estimate = replace(estimate, kappa=kappa, classical_meat=to_scores.T @ cross @ to_scores)
+        estimate = replace(estimate, kappa_of=partial(self._kappa_in, kappa))
         if not self.has_bekker_meat:
             return estimate
         bekker = _bekker_meat(x, estimate.residuals[0], equation.instrument.basis, cross)
         return replace(estimate, bekker_meat=to_scores.T @ bekker @ to_scores)
+
+    def _kappa_in(self, kappa: float, total: Floats, unexplained: Floats) -> Floats:
+        """Kappa in the sample, where it is known, and then without each group."""
+        return np.full(len(total), kappa)
 
     def describe(self, estimate: Estimate) -> str:
         """The title and kappa."""
@@ -97,6 +104,11 @@ class LIML(KClass):
         explained = equation.instrument.basis.coordinates(x_and_y.carrier)
         least_share = max(np.linalg.eigvalsh(explained.T @ explained)[0], 0)
         return float(1 / (1 - least_share))
+
+    def _kappa_in(self, kappa: float, total: Floats, unexplained: Floats) -> Floats:
+        """It moves with LIML's root. Fuller's constant stays as it is."""
+        roots = 1 / np.linalg.eigvals(np.linalg.solve(total, unexplained)).real.max(axis=1)
+        return kappa + roots - roots[0]
 
 
 @dataclass(frozen=True)

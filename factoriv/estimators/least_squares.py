@@ -13,6 +13,7 @@ class TwoStageLeastSquares(LinearEstimator):
 
     title: ClassVar[str] = "2SLS"
     joins_system: ClassVar[bool] = True
+    is_k_class: ClassVar[bool] = True
     is_least_squares: ClassVar[bool] = True
     compared: ClassVar[bool] = True
 

@@ -15,7 +15,7 @@ from factoriv.inference.cluster_sums import cluster_sums, has_cluster_sums
 from factoriv.inference.draws import Draws, sort_out
 from factoriv.inference.fitting import Fit, Procedure
 from factoriv.inference.resampling import Scheme, choose_scheme
-from factoriv.inference.wild import WildProcess, wild_process
+from factoriv.inference.wild import WildProcess, wild_processes
 from factoriv.numerics.arrays import Floats, tiles
 from factoriv.options import flag, whole_number
 from factoriv.parallel import run_seeds, spawn_seeds
@@ -42,7 +42,7 @@ class _Job:
     scheme: Scheme
     control_names: list[tuple[str, ...]]  # of the original fit
     studentize: bool
-    processes: list[WildProcess]  # under the wild scheme: the fitted model, then each null
+    processes: list[list[WildProcess]]  # if wild: the fitted equations, then those of each null
 
     def __call__(self, rng: np.random.Generator) -> _Replicate | str:
         try:
@@ -53,8 +53,12 @@ class _Job:
 
     def _wild(self, rng: np.random.Generator) -> list[Fit]:
         weights = self.covariance.dependence.wild_weights(rng)
-        samples = [process.sample(self.designs[0], weights) for process in self.processes]
-        return [self.procedure.fit([sample], self.covariance) for sample in samples]
+        fits = []
+        for equations in self.processes:
+            pairs = zip(equations, self.designs, strict=True)
+            samples = [process.sample(design, weights) for process, design in pairs]
+            fits.append(self.procedure.fit(samples, self.covariance))
+        return fits
 
     def _resampled(self, rng: np.random.Generator) -> Fit:
         drawn, slot = self.scheme.draw(rng)
@@ -118,7 +122,7 @@ def _from_cluster_sums(
 ) -> dict[int, _Replicate]:
     """What `job` would give, by the seed's number, but for replicates that nearly lose a column."""
     scheme = job.scheme
-    sums = cluster_sums(fit, scheme.units, job.processes)
+    sums = cluster_sums(fit, scheme.units, [process for (process,) in job.processes])
     replicates = {}
     with progress(len(seeds), "Bootstrap") as advance:
         for tile in tiles(len(seeds), sums.numbers_per_replicate):
@@ -151,6 +155,7 @@ def bootstrap_fit(
 ) -> Draws:
     """Check the arguments of ``Results.bootstrap``, and run its replicates."""
     designs = [_with_starts(equation) for equation in fit.equations]
+    fit = replace(fit, covariance=fit.covariance.plain(designs[0]))
     whole_entities = any(method.whole_entities for method in fit.procedure.methods)
     chosen = choose_scheme(scheme, block_length, designs[0], fit.covariance, whole_entities)
     studentize = _studentizes(interval, fit, chosen)
@@ -162,11 +167,9 @@ def bootstrap_fit(
     tested: list[int] = []
     processes = []
     if chosen.name == "wild":
-        if len(designs) > 1:
-            raise FactorIVError("The wild bootstrap is for one equation. Use scheme='auto'.")
         if studentize:
-            tested = _terms_of_interest(fit.problems[0])
-        processes = [wild_process(fit, zero) for zero in (None, *tested)]
+            tested = _tested_terms(fit)
+        processes = [wild_processes(fit, zero) for zero in (None, *tested)]
 
     job = _Job(
         designs=designs,
@@ -225,6 +228,7 @@ def _under_scheme(fit: Fit, scheme: Scheme) -> Fit:
 def _studentizes(interval: str | None, fit: Fit, scheme: Scheme) -> bool:
     if interval is None:
         overfits = any(method.overfits for method in fit.procedure.methods)
+        overfits |= any(equation.instrument.choices.tried is not None for equation in fit.equations)
         return fit.has_errors and (scheme.name == "wild" or overfits)
     spelled = str(interval).lower().replace("ised", "ized")
     if choose("interval", spelled, ("percentile", "studentized")) == "percentile":
@@ -232,6 +236,13 @@ def _studentizes(interval: str | None, fit: Fit, scheme: Scheme) -> bool:
     if not fit.has_errors:
         raise FactorIVError("This fit has no analytic errors to studentize with.")
     return True
+
+
+def _tested_terms(fit: Fit) -> list[int]:
+    """The positions of the coefficients whose null the wild bootstrap imposes."""
+    starts = np.cumsum([0, *fit.sizes[:-1]]).tolist()
+    pairs = zip(starts, fit.problems, strict=True)
+    return [start + at for start, problem in pairs for at in _terms_of_interest(problem)]
 
 
 def _terms_of_interest(problem: Problem) -> list[int]:

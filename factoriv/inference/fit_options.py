@@ -53,7 +53,7 @@ class FitRequest:
         """The options for one equation under `method`."""
         allowed = allowed_estimators(method)
         if self.estimator is None:
-            return self._checked(allowed[0], method)
+            return self._checked(self._default(allowed[0], allowed), method)
         name = choose("estimator", self.estimator, general_estimators() + allowed)
         if name not in allowed:
             raise FactorIVError(
@@ -65,8 +65,17 @@ class FitRequest:
     def for_system(self, methods: Sequence[Method]) -> FitOptions:
         """The options for several equations together."""
         allowed = [name for name in general_estimators() if ESTIMATORS[name].joins_system]
-        name = choose("For a system, estimator", self.estimator or _SYSTEM_DEFAULT, allowed)
+        name = choose(
+            "For a system, estimator",
+            self.estimator or self._default(_SYSTEM_DEFAULT, allowed),
+            allowed,
+        )
         return self._checked(name, methods[0])
+
+    def _default(self, usual: str, allowed: Sequence[str]) -> str:
+        """GMM gives way to 2SLS under a covariance that cannot weigh its moments."""
+        is_for_k_class = COVARIANCES[self.read_covariance()[0]].is_for_k_class
+        return "2sls" if is_for_k_class and usual == "gmm" and "2sls" in allowed else usual
 
     def read_covariance(self) -> tuple[str, Mapping[str, object]]:
         """The covariance's key in its table, and the keywords, each of which it takes."""
@@ -131,6 +140,15 @@ class FitRequest:
             takers = [other for other, kind in ESTIMATORS.items() if kind.has_bekker_meat]
             raise FactorIVError(
                 f"Bekker errors are for one equation, under estimator={_either(takers)}."
+            )
+        if covariance.is_for_k_class and not estimator.is_k_class:
+            raise FactorIVError(
+                f"cov_type={cov_type!r} is for OLS, 2SLS, LIML, Fuller and the k-class, not for "
+                f"{estimator.title}, whose errors it does not get right."
+            )
+        if covariance.is_for_k_class and method.whole_entities:
+            raise FactorIVError(
+                f"{method.short_title} corrects its own errors for a small sample. Use cluster=."
             )
         estimator.check(covariance)
         return options

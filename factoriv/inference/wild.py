@@ -34,18 +34,31 @@ class WildProcess:
         )
 
 
-def wild_process(fit: Fit, zero: int | None = None) -> WildProcess:
-    """The fitted model, or the one in which the coefficient at position `zero` is zero."""
-    problem = fit.equations[0].problem
-    instruments = fit.equations[0].instrument.basis
-    slopes = fit.estimate.params[: problem.terms]
+def wild_processes(fit: Fit, zero: int | None = None) -> list[WildProcess]:
+    """Each equation as fitted, or with the coefficient at position `zero` of them all at zero.
+
+    The equations get the same weights, which keeps the correlation of their errors.
+    """
+    processes = []
+    start = 0
+    for at, size in enumerate(fit.sizes):
+        own_zero = zero - start if zero is not None and start <= zero < start + size else None
+        processes.append(_process(fit, at, fit.estimate.params[start : start + size], own_zero))
+        start += size
+    return processes
+
+
+def _process(fit: Fit, equation: int, params: Floats, zero: int | None) -> WildProcess:
+    problem = fit.equations[equation].problem
+    instruments = fit.equations[equation].instrument.basis
+    slopes = params[: problem.terms]
     if zero is not None and problem.terms:
         slopes = _restricted_slopes(problem, instruments, zero)
     errors = problem.y - problem.x @ slopes
     if zero is not None and not problem.terms:
         # Restricted least squares: e + W (W'W)^-1 r c_j / r'(W'W)^-1 r, where r picks out c_j.
         row = problem.controls.inverse()[zero]
-        errors = errors + problem.controls.expand(row) * fit.estimate.params[zero] / (row @ row)
+        errors = errors + problem.controls.expand(row) * params[zero] / (row @ row)
 
     # Regressing x on the instruments and e together keeps the first stage right when it is weak.
     unexplained = instruments.residual(errors)
@@ -55,7 +68,7 @@ def wild_process(fit: Fit, zero: int | None = None) -> WildProcess:
         slopes=slopes,
         errors=problem.unweight(errors),
         first_stage_errors=problem.unweight(problem.x - fitted),
-        inflation=np.sqrt(fit.covariance.small_sample_factor(fit.parameters[0])),
+        inflation=np.sqrt(fit.covariance.small_sample_factor(fit.parameters[equation])),
     )
 
 

@@ -59,7 +59,7 @@ def linear_record(
     for part in parts:
         facts |= part.facts
     facts["Covariance"] = covariance.line
-    if options.small:
+    if fit.covariance.applies_factor and options.small:
         facts["Covariance"] += "; small-sample factor, t and F tails"
 
     order = fit.order
@@ -76,7 +76,7 @@ def linear_record(
         nobs=designs[0].nobs,
         df_resid=min(part.df_resid for part in parts),
         df_tests=fit.covariance.residual_df(max(fit.parameters)),
-        small=fit.covariance.t_tails,
+        small=fit.t_tails,
         rsquared={key: value for part in parts for key, value in part.rsquared.items()},
         title=title,
         short_title=short_title,
@@ -165,7 +165,7 @@ def _goodness_of_fit(problem: Problem, residuals: Floats, df_resid: int) -> dict
 def _many_controls(problem: Problem) -> Note:
     what = "controls"
     used = problem.lost_df
-    advice = "Use small=True."
+    advice = "Use small=True, or cov_type='jackknife'."
     if problem.are_many(problem.effects_rank()):
         what = "absorbed effects" if problem.effects else "dummies"
         used = problem.effects_rank()
@@ -181,13 +181,16 @@ def _inference_notes(fit: Fit) -> list[Note]:
     """Reasons to doubt the standard errors."""
     covariance = fit.covariance
     methods = fit.procedure.methods
-    has_wild_bootstrap = len(methods) == 1 and not methods[0].whole_entities
+    has_wild_bootstrap = not any(method.whole_entities for method in methods)
     notes = covariance.notes(fit.problems[0].design, has_wild_bootstrap)
     if not fit.has_errors:
         notes.append(NO_ERRORS)
+    else:
+        notes += covariance.notes_on_scores(fit.estimate)
 
     for problem, residuals in zip(fit.problems, fit.estimate.residuals, strict=True):
-        if problem.has_many_controls and not (covariance.applies_factor or fit.estimate.rescaled):
+        is_allowed_for = covariance.applies_factor or covariance.allows_for_controls
+        if problem.has_many_controls and not (is_allowed_for or fit.estimate.rescaled):
             notes.append(_many_controls(problem))
         alone = int(problem.design.singletons(problem.design.effects).sum())
         if alone:

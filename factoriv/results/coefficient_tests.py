@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from factoriv.covariances import COVARIANCES
+from factoriv.covariances.base import Covariance
 from factoriv.errors import FactorIVError
 from factoriv.options import significance
 from factoriv.pipeline.record import Record
@@ -70,7 +72,13 @@ class CoefficientTests:
         record = self._record
         constraints = read_constraints(r_matrix, record.names)
         combined = as_statsmodels(record.params, record.cov, record.tail_df, constraints.matrix)
-        combined.df_resid = record.df_tests
+        kind = COVARIANCES.get(record.cov_type, Covariance)
+        combined.df_resid = kind.joint_df(record.df_tests, len(constraints.values))
+        if combined.df_resid < 1:
+            raise FactorIVError(
+                f"These errors can test at most {record.df_tests} constraints jointly."
+            )
+        combined.normalized_cov_params *= record.df_tests / combined.df_resid
         if use_f is None:
             use_f = record.tail_df is not None
         found = joint_test(combined, constraints.values, use_f)

@@ -218,8 +218,8 @@ class Results(LinearResults[pd.Series]):
             One value per endogenous term, or a single number for all of them or for `term`.
         test : str
             For few instruments ``"ar"``, ``"clr"``, ``"lm"``, ``"tf"`` or ``"wild"``; for many,
-            ``"jackknife-ar"`` or ``"jackknife-lm"``. ``"auto"`` picks by the number of
-            instruments, the covariance and the clusters.
+            ``"jackknife-ar"`` or ``"jackknife-lm"``; for a time series, ``"ewc"``. ``"auto"`` picks
+            by the number of instruments, the covariance and the clusters.
         term : str, optional
             Test this endogenous term alone. By default the test is joint.
         **options

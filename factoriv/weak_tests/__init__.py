@@ -5,6 +5,7 @@ from typing import Literal
 from factoriv.weak_tests.anderson_rubin import AndersonRubin
 from factoriv.weak_tests.base import WeakTest
 from factoriv.weak_tests.conditional import KleibergenLM, LikelihoodRatio
+from factoriv.weak_tests.cosines import CosineScore
 from factoriv.weak_tests.jackknife import JackknifeAR, JackknifeLM
 from factoriv.weak_tests.tf import TF
 from factoriv.weak_tests.wild import WildBootstrap
@@ -18,7 +19,8 @@ TESTS: dict[str, type[WeakTest]] = {
     "jackknife-ar": JackknifeAR,
     "jackknife-lm": JackknifeLM,
     "wild": WildBootstrap,
+    "ewc": CosineScore,
 }
 
 # The same words for type checkers, which cannot read a table.
-TestName = Literal["auto", "ar", "clr", "lm", "tf", "jackknife-ar", "jackknife-lm", "wild"]
+TestName = Literal["auto", "ar", "clr", "lm", "tf", "jackknife-ar", "jackknife-lm", "wild", "ewc"]

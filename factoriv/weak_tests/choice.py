@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from factoriv.errors import FactorIVError, choose, suggest
+from factoriv.inference.diagnostics import effective_f, effective_f_threshold
 from factoriv.inference.fitting import Fit
 from factoriv.inference.hypothesis import HypothesisTest
 from factoriv.inference.many_instruments import has_many_instruments
+from factoriv.inference.reduced_form import ReducedForm
 from factoriv.options import rules_of
 from factoriv.progress import progress
 from factoriv.weak_tests import TESTS
@@ -27,15 +29,28 @@ def automatic_test(fit: Fit, term: int | None) -> str:
 def _preferences(fit: Fit) -> list[str]:
     """The rule of docs/weak-instruments.md, which the calibration grid settled."""
     instrument = fit.equations[0].instrument
+    if fit.covariance.dependence.maxlags and _applies("ewc", fit, None) and _is_strong(fit):
+        return ["ewc"]
     if has_many_instruments(fit):
         return ["jackknife-lm", "ar", "wild"]
     if instrument.underlying is None or instrument.underlying.rank == fit.problems[0].terms:
-        return ["ar"]
+        return ["ewc", "ar"] if fit.covariance.dependence.maxlags else ["ar"]
     dependence = fit.covariance.dependence
     few_clusters = (dependence.cluster_count or _FEW_CLUSTERS) < _FEW_CLUSTERS
     if few_clusters or dependence.maxlags:
         return ["jackknife-lm", "wild", "clr", "ar"]
     return ["clr", "ar", "jackknife-lm"]
+
+
+def _is_strong(fit: Fit) -> bool:
+    """Whether the effective F rules out weak instruments, under which the EWC test fails."""
+    try:
+        reduced = ReducedForm(fit)
+        reduced.require_groups()
+        strength = effective_f("", reduced)
+    except (FactorIVError, np.linalg.LinAlgError):
+        return False
+    return strength.statistic > effective_f_threshold(strength.df)
 
 
 def _applies(name: str, fit: Fit, term: int | None) -> bool:

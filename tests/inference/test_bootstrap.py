@@ -231,4 +231,4 @@ def test_few_clusters_suggest_the_wild_bootstrap_only_where_it_runs(sample):
     models.append(fiv.system({"a": "y ~ [x ~ Z1]", "b": "v ~ [x ~ Z1]"}, sample))
     notes = [" ".join(model.fit(**CLUSTER).notes) for model in models]
     assert all("20 clusters" in text for text in notes)
-    assert ["wild" in text for text in notes] == [True, False, False]
+    assert ["wild" in text for text in notes] == [True, False, True]

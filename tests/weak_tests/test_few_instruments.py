@@ -26,7 +26,7 @@ def test_each_set_is_what_its_test_accepts(test, errors):
         data["Z"] = data["Z"].sum(axis=1, keepdims=True) if test == "tf" else data["Z"]
         res = fiv.iv("y ~ [x ~ Z]", data).fit(**errors)
         if res.weak_iv_test(0, test, **options).reason:
-            assert (test, errors["cov_type"]) == ("jackknife-ar", "HAC")
+            assert test == ("jackknife-ar" if errors.get("cov_type") == "HAC" else "ewc")
             return
         found = res.confidence_set(0.1, test, **options)
         assert found.test == test or test == "auto"
@@ -42,8 +42,9 @@ def test_sets_follow_the_units_of_y_and_x(test):
     data = weak(1, 0.3)
     data["Z"] = data["Z"][:, :1] if test == "tf" else data["Z"]
     scaled = data | {"y": -1e6 * data["y"] + 3e6 * data["x"], "x": 1e-4 * data["x"]}
+    errors = {"cov_type": "HAC"} if test == "ewc" else {}
     first, second = (
-        fiv.iv("y ~ [x ~ Z]", d).fit().confidence_set(test=test, **OPTIONS.get(test, {}))
+        fiv.iv("y ~ [x ~ Z]", d).fit(**errors).confidence_set(test=test, **OPTIONS.get(test, {}))
         for d in (data, scaled)
     )
     back = np.sort(3 - np.ravel(second.intervals) / 1e10)
