@@ -62,8 +62,8 @@ class Layout:
         for name, labels in ((timeline.entity_name, short), (timeline.time_name, thin)):
             if labels:
                 raise DataError(
-                    f"With r = {r}, common() needs over {2 * r} rows for each {name}, which "
-                    f"{listing(labels)} lack. Drop those, or lower r."
+                    f"With r = {r}, common() needs over {2 * r} rows for each {name}. These "
+                    f"have fewer: {listing(labels)}. Drop them, or lower r."
                 )
 
 

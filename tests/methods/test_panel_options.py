@@ -47,7 +47,7 @@ def test_the_order_of_an_unbalanced_panels_rows_does_not_matter(unbalanced):
 
 
 def test_an_entity_that_its_factors_fit_exactly_is_named(unbalanced):
-    with pytest.raises(fiv.DataError, match="over 4 rows for each entity, which 7 lack"):
+    with pytest.raises(fiv.DataError, match="over 4 rows for each entity. These have fewer: 7"):
         fiv.iv(COMMON, unbalanced.query("entity != 7 or time < 3")).fit()
 
 
