@@ -7,7 +7,13 @@ import factoriv as fiv
 
 @pytest.mark.parametrize(
     ("name", "shape"),
-    [("blp", (2217, 68)), ("fred_md", (811, 117)), ("card", (3010, 34)), ("wagepan", (4360, 44))],
+    [
+        ("blp", (2217, 68)),
+        ("fred_md", (811, 117)),
+        ("taylor", (576, 120)),
+        ("card", (3010, 34)),
+        ("wagepan", (4360, 44)),
+    ],
 )
 def test_each_set_loads_with_its_credit(name, shape):
     assert fiv.datasets.load(name).shape == shape
