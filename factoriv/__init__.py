@@ -1,11 +1,13 @@
 """Instrumental-variables regression with many instruments.
 
+Start with `iv`. ``help(factoriv.calls)`` describes the calls that a formula can make.
+
 The names in ``__all__`` are the public interface. The other modules are private, and may move.
 """
 
 __version__ = "0.1.0"
 
-from factoriv import datasets, simulate
+from factoriv import calls, datasets, simulate
 from factoriv.comparison import Comparison, compare
 from factoriv.errors import (
     DataError,
@@ -39,6 +41,7 @@ __all__ = [
     "Results",
     "System",
     "SystemResults",
+    "calls",
     "compare",
     "datasets",
     "each",

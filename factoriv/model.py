@@ -174,6 +174,8 @@ def iv(
 ) -> Model:
     """Set up a regression from a formula.
 
+    ``help(fiv.calls)`` describes ``factors``, ``csa`` and the other calls that it can make.
+
     Parameters
     ----------
     formula : str

@@ -56,14 +56,15 @@ class Rule:
                 return whole
 
         hint = suggest(value, filter(None, self.words)) if isinstance(value, str) else ""
-        raise OptionError(f"{name} must be {self._describe()}; got {value!r}.{hint}", name)
+        raise OptionError(f"{name} must be {self.describe()}; got {value!r}.{hint}", name)
 
     def _allows_number(self, value: float) -> bool:
         if value == 0:
             return self.non_negative
         return (self.positive or self.non_negative) and 0 < value < math.inf
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
+        """What it accepts, in words."""
         kinds = [str(word) for word in self.words]
         if self.at_least is not None:
             kinds.append(f"a whole number of at least {self.at_least}")
@@ -77,12 +78,14 @@ class Rule:
             kinds += ["True", "False"]
         if self.label:
             kinds.append("a time")
+        if self.terms:
+            kinds.append("terms")
         return " or ".join(kinds)
 
 
-def option(default: Value, **rule: Any) -> Value:
-    """Declare a dataclass field with the `Rule` for its values."""
-    return dataclasses.field(default=default, metadata={"rule": Rule(**rule)})
+def option(default: Value, about: str = "", **rule: Any) -> Value:
+    """Declare a dataclass field with the `Rule` for its values, and a line for ``help()``."""
+    return dataclasses.field(default=default, metadata={"rule": Rule(**rule), "about": about})
 
 
 def rules_of(options: type) -> dict[str, Rule]:

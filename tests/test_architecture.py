@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = (
     "errors notes options progress writing threads parallel numerics formula design methods "
     "estimation covariances estimators inference weak_tests report pipeline results model "
-    "comparison repetition reading datasets simulate __init__ cli __main__"
+    "calls comparison repetition reading datasets simulate __init__ cli __main__"
 ).split()
 
 

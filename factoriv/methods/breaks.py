@@ -38,7 +38,12 @@ class Breaks(Method):
     short_title: ClassVar[str] = "Break IV"
     takes_any_estimator: ClassVar[bool] = True
 
-    at: Hashable = option("auto", words=("auto",), label=True)
+    at: Hashable = option(
+        "auto",
+        "The last period of the first regime. auto fits it to the first stage.",
+        words=("auto",),
+        label=True,
+    )
 
     def build(self, problem: Problem, fixed: Tuning) -> Instrument:
         """The instruments, and beside them their values in the early regime."""

@@ -51,8 +51,14 @@ class CommonComponents(FactorCount):
     takes_terms: ClassVar[bool] = False
     whole_entities: ClassVar[bool] = True
 
-    instrument: str = option("common", words=("common", "factors"))
-    correct: bool = option(True, flag=True, needs=("instrument", ("common",)))
+    instrument: str = option(
+        "common",
+        "Each regressor's common component, or the factors themselves.",
+        words=("common", "factors"),
+    )
+    correct: bool = option(
+        True, "Subtract the bias of order 1/N + 1/T.", flag=True, needs=("instrument", ("common",))
+    )
 
     def estimators(self) -> tuple[str, ...]:
         """The common component identifies exactly; the factors leave moments for GMM to weigh."""

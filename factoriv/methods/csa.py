@@ -38,14 +38,29 @@ class SubsetAveraging(Selection):
     selects: ClassVar[bool] = False
     compared: ClassVar[str] = "csa({})"
 
-    k: int | str = option("auto", words=("auto",), at_least=1)
-    select: str = option("amse", words=("amse", "cv"), needs=("k", ("auto",)))
-    draws: int = option(100, at_least=1)
+    k: int | str = option("auto", "The size of the subsets.", words=("auto",), at_least=1)
+    select: str = option(
+        "amse",
+        "Choose k by approximate MSE, or by cross-validation.",
+        words=("amse", "cv"),
+        needs=("k", ("auto",)),
+    )
+    draws: int = option(
+        100, "The most subsets to average. If there are more, they are drawn at random.", at_least=1
+    )
     folds: int | str = option(
-        "auto", words=("auto", "contiguous", "loo"), at_least=2, needs=("select", ("cv",))
+        "auto",
+        "Those of cross-validation. loo leaves out one row or cluster at a time.",
+        words=("auto", "contiguous", "loo"),
+        at_least=2,
+        needs=("select", ("cv",)),
     )
     combination: tuple[float, ...] | None = option(
-        None, words=(None,), numbers=True, needs=("select", ("amse",))
+        None,
+        "The weights of the endogenous terms' coefficients in the MSE.",
+        words=(None,),
+        numbers=True,
+        needs=("select", ("amse",)),
     )
 
     def candidates(self, problem: Problem, fixed: Tuning) -> Candidates:

@@ -22,8 +22,10 @@ from factoriv.options import option
 class FactorOptions(FactorCount):
     """The options that turn a block of series into factors."""
 
-    standardize: bool = option(True, flag=True)
-    missing: str = option("em", words=("em", "drop"))
+    standardize: bool = option(True, "Scale each series to unit variance.", flag=True)
+    missing: str = option(
+        "em", "Fill the block's holes by EM, or drop their rows.", words=("em", "drop")
+    )
 
     def extract(
         self,

@@ -114,9 +114,16 @@ class FactorFit:
 class FactorCount(Method):
     """The options that settle the number of factors."""
 
-    r: int | str = option("auto", words=("auto",), at_least=1)
-    rmax: int = option(8, at_least=1, needs=_IF_AUTO)
-    criterion: str = option("auto", words=("auto", *_NAMES, "relevance"), needs=_IF_AUTO)
+    r: int | str = option("auto", "The number of factors.", words=("auto",), at_least=1)
+    rmax: int = option(
+        8, "The most factors that a criterion considers.", at_least=1, needs=_IF_AUTO
+    )
+    criterion: str = option(
+        "auto",
+        "The rule for r. auto is ic2, or act if that finds no factor.",
+        words=("auto", *_NAMES, "relevance"),
+        needs=_IF_AUTO,
+    )
 
     def eigenvalues_needed(self, fixed: int | None, at_least: int) -> int:
         """The criteria need more than the most factors that may be used."""

@@ -35,7 +35,9 @@ class FactorGMM(FactorOptions):
     title: ClassVar[str] = "GMM on all the series (Bai and Ng)"
     short_title: ClassVar[str] = "Factor GMM"
 
-    weight: str = option("factor", words=("factor", "identity"))
+    weight: str = option(
+        "factor", "The covariance of the series that GMM inverts.", words=("factor", "identity")
+    )
 
     def check_call(self, name: str, has_terms: bool) -> None:
         """Every series is an instrument as it stands."""

@@ -29,8 +29,17 @@ def _first_stage_variance(pool: Candidates) -> float:
 class _Nested(Selection):
     """A method that works on the first k instruments, for each k."""
 
-    order: str = option("correlation", words=("correlation", "given"))
-    combination: tuple[float, ...] | None = option(None, words=(None,), numbers=True)
+    order: str = option(
+        "correlation",
+        "Rank the instruments by their correlation, or take them as written.",
+        words=("correlation", "given"),
+    )
+    combination: tuple[float, ...] | None = option(
+        None,
+        "The weights of the endogenous terms' coefficients in the MSE.",
+        words=(None,),
+        numbers=True,
+    )
 
     def candidates(self, problem: Problem, fixed: Tuning) -> Candidates:
         """In their order."""
@@ -93,7 +102,9 @@ class KuersteinerOkui(_Nested):
     short_title: ClassVar[str] = "Kuersteiner-Okui"
     compared: ClassVar[str] = "kuersteiner_okui({})"
 
-    criterion: str = option("simple", words=("simple", "full"))
+    criterion: str = option(
+        "simple", "full has further terms, and keeps more instruments.", words=("simple", "full")
+    )
 
     def first_stage(self, pool: Candidates, fixed: Tuning) -> Floats:
         """Shrink each nested direction by the weight on the sets that hold it."""

@@ -41,21 +41,61 @@ class Proxy(Method):
     short_title: ClassVar[str] = "Proxy"
     joint: ClassVar[bool] = False
 
-    instruments: Node | None = option(None, terms=True)
-    design: str | None = option(None, words=(*DESIGNS, None))
-    order: int = option(1, at_least=1, needs=("design", ("finite", "markov")))
-    depth: int | str = option("auto", words=("auto",), at_least=1, needs=("design", DESIGNS))
-    period: Hashable = option(None, words=(None,), label=True)
-    outcomes: bool = option(False, flag=True, needs=("design", DESIGNS))
-    degree: int | str = option("auto", words=("auto",), at_least=1)
-    basis: str = option("polynomial", words=("polynomial", "spline"))
-    penalty: str | None = option("ridge", words=("ridge", "lasso", None))
-    shrink: str = option(
-        "auto", words=("auto", "nonlinear", "all"), needs=("penalty", ("ridge", "lasso"))
+    instruments: Node | None = option(
+        None, "The instruments Z, if the proxies are listed.", terms=True
     )
-    folds: int | None = option(None, words=(None,), at_least=2)
-    reps: int = option(199, at_least=0)
-    seed: int = option(0, at_least=0)
+    design: str | None = option(
+        None,
+        "How to build proxies and instruments from the regressors' leads and lags.",
+        words=(*DESIGNS, None),
+    )
+    order: int = option(
+        1,
+        "The periods over which the regressor is dependent, given the heterogeneity.",
+        at_least=1,
+        needs=("design", ("finite", "markov")),
+    )
+    depth: int | str = option(
+        "auto",
+        "How many periods serve as proxies.",
+        words=("auto",),
+        at_least=1,
+        needs=("design", DESIGNS),
+    )
+    period: Hashable = option(
+        None, "The one period to fit. By default all are pooled.", words=(None,), label=True
+    )
+    outcomes: bool = option(
+        False,
+        "Add the outcome's leads to the proxies, and its lags to the instruments.",
+        flag=True,
+        needs=("design", DESIGNS),
+    )
+    degree: int | str = option(
+        "auto",
+        "The second stage's total degree. auto is by cross-validation.",
+        words=("auto",),
+        at_least=1,
+    )
+    basis: str = option(
+        "polynomial", "The functions of each variable.", words=("polynomial", "spline")
+    )
+    penalty: str | None = option(
+        "ridge",
+        "The second stage's penalty, whose size is cross-validated.",
+        words=("ridge", "lasso", None),
+    )
+    shrink: str = option(
+        "auto",
+        "What is penalised. auto shrinks a poorly identified fit toward ignoring the proxies.",
+        words=("auto", "nonlinear", "all"),
+        needs=("penalty", ("ridge", "lasso")),
+    )
+    folds: int | None = option(
+        None, "Cross-fit the first stage in this many folds.", words=(None,), at_least=2
+    )
+    reps: int = option(199, "Bootstrap replicates for the errors; 0 skips them.", at_least=0)
+    seed: int = option(0, "For the folds and the bootstrap.", at_least=0)
 
     def check_call(self, name: str, has_terms: bool) -> None:
         """Proxies and instruments are either both listed, or both left to a design."""

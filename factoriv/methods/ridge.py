@@ -38,7 +38,12 @@ class Ridge(Method):
     short_title: ClassVar[str] = "Ridge"
     compared: ClassVar[str] = "ridge({})"
 
-    penalty: float | str = option("auto", words=("auto",), positive=True)
+    penalty: float | str = option(
+        "auto",
+        "The ridge penalty. auto looks at the instruments alone.",
+        words=("auto",),
+        positive=True,
+    )
 
     def estimators(self) -> tuple[str, ...]:
         """Only the jackknife undoes the overfitting of so flexible a first stage."""

@@ -23,8 +23,10 @@ class Selection(Method):
 
     selects: ClassVar[bool] = True  # by fit, and so leans toward OLS unless it is cross-fitted
 
-    crossfit: bool = option(False, flag=True)
-    seed: int = option(0, at_least=0)
+    crossfit: bool = option(
+        False, "Choose and fit each of ten folds' first stage on the other nine.", flag=True
+    )
+    seed: int = option(0, "For any random folds and subsets.", at_least=0)
 
     @property
     def overfits(self) -> bool:  # type: ignore[override]

@@ -66,11 +66,27 @@ class SufficientInstruments(FactorOptions):
     joint: ClassVar[bool] = False
     compared: ClassVar[str] = "sif({})"
 
-    L: int | str = option("auto", words=("auto",), at_least=1)
-    directions: str = option("sir", words=("sir", "pir"))
-    slices: int = option(10, at_least=2, needs=("directions", ("sir",)))
-    bandwidth: float | str = option("auto", words=("auto",), positive=True)
-    plugin: bool = option(False, flag=True)
+    L: int | str = option(
+        "auto",
+        "The number of indices. auto adds one while the leave-one-out fit improves.",
+        words=("auto",),
+        at_least=1,
+    )
+    directions: str = option(
+        "sir", "Sliced inverse regression, or inverse regression on a cubic.", words=("sir", "pir")
+    )
+    slices: int = option(
+        10, "Those of sliced inverse regression.", at_least=2, needs=("directions", ("sir",))
+    )
+    bandwidth: float | str = option(
+        "auto",
+        "That of the local regression, on indices of unit variance.",
+        words=("auto",),
+        positive=True,
+    )
+    plugin: bool = option(
+        False, "Regress on the fitted values, as the paper does. That is biased.", flag=True
+    )
 
     def own_estimator(self) -> str | None:
         """``plugin=True`` is an estimator of its own."""

@@ -51,9 +51,16 @@ class SmoothMinimumDistance(Method):
     joint: ClassVar[bool] = False
     compared: ClassVar[str] = "smd(factors({}))"
 
-    bandwidth: float | str = option("auto", words=("auto",), positive=True)
-    lags: int = option(0, at_least=0)
-    gap: int = option(0, at_least=0)
+    bandwidth: float | str = option(
+        "auto",
+        "The kernel's. auto takes the one whose instrument fits best.",
+        words=("auto",),
+        positive=True,
+    )
+    lags: int = option(0, "Also condition on this many lags of each term.", at_least=0)
+    gap: int = option(
+        0, "Leave out pairs of one entity that are at most this many periods apart.", at_least=0
+    )
 
     def arrange(self, spec: Spec, timeline: Timeline) -> Spec:
         """Add the lags of the conditioning terms."""
