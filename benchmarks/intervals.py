@@ -1,6 +1,7 @@
 """How often 95% sets and intervals cover the truth: the coverage figures in the manual.
 
-python benchmarks/intervals.py [anderson-rubin] [bootstrap] [proxy] [nonlinear] [applied]
+python benchmarks/intervals.py [anderson-rubin] [bootstrap] [proxy] [conditioning] [nonlinear]
+    [applied]
 """
 
 import sys
@@ -19,16 +20,28 @@ HAC = {"cov_type": "HAC"}
 LEE_SHIN = partial(simulate.lee_shin, "flat", n=1000, K=30)
 JAT = partial(simulate.jat, 3, T=400, N=100)
 BOOTSTRAPPED = [
-    ("factors(Z)] + w", "Bai-Ng 1, T = 200", partial(simulate.bai_ng, T=200), {}, "auto"),
-    ("common()]", "Bai-Ng 3", simulate.bai_ng_panel, {}, "auto"),
-    ("csa(Z)]", "Lee-Shin, flat, n = 100", partial(simulate.lee_shin, "flat"), {}, "auto"),
-    ("donald_newey(Z)]", "Lee-Shin, flat, n = 1,000", LEE_SHIN, {}, "auto"),
-    ("kuersteiner_okui(Z)]", "Lee-Shin, flat, n = 1,000", LEE_SHIN, {}, "auto"),
-    ("lasso(Z)]", "Lee-Shin, flat, n = 1,000", LEE_SHIN, {}, "auto"),
-    ("smd(factors(Z))]", "Antoine-Sun 2a", simulate.antoine_sun, HAC, "auto"),
-    ("breaks(Z1)]", "Antoine-Sun 1", partial(simulate.antoine_sun, "1"), {}, "auto"),
-    ("sif(Z)]", "Jat III, T = 400", JAT, HAC, "auto"),
-    ("sif(Z, plugin=True)]", "Jat III, T = 400", JAT, HAC, "auto"),
+    (
+        "factors(Z)] + w",
+        "Bai and Ng's example 1, T = 200",
+        partial(simulate.bai_ng, T=200),
+        {},
+        "auto",
+    ),
+    ("common()]", "Their example 3", simulate.bai_ng_panel, {}, "auto"),
+    (
+        "csa(Z)]",
+        "Lee and Shin's flat signal, n = 100",
+        partial(simulate.lee_shin, "flat"),
+        {},
+        "auto",
+    ),
+    ("donald_newey(Z)]", "Lee and Shin's flat signal, n = 1,000", LEE_SHIN, {}, "auto"),
+    ("kuersteiner_okui(Z)]", "Lee and Shin's flat signal, n = 1,000", LEE_SHIN, {}, "auto"),
+    ("lasso(Z)]", "Lee and Shin's flat signal, n = 1,000", LEE_SHIN, {}, "auto"),
+    ("smd(factors(Z))]", "Antoine and Sun's experiment 2a", simulate.antoine_sun, HAC, "auto"),
+    ("breaks(Z1)]", "Their experiment 1", partial(simulate.antoine_sun, "1"), {}, "auto"),
+    ("sif(Z)]", "Jat's design III, T = 400", JAT, HAC, "auto"),
+    ("sif(Z, plugin=True)]", "Jat's design III, T = 400", JAT, HAC, "auto"),
     ("Z]", "20 clusters, strong", lambda seed: weak("20 clusters", 0.5, seed), CLUSTER, "wild"),
 ]
 
@@ -114,6 +127,18 @@ def proxy(draws: int = 200) -> None:
         print(f"| {n:,} | {np.median(found[:, 0]):.4f} | {shares} |", flush=True)
 
 
+def conditioning(draws: int = 200) -> None:
+    def trial(seed: int) -> list[bool]:
+        data, _ = simulate.random_slopes(seed=seed)
+        res = fiv.iv("y ~ [x ~ proxy(design=predetermined)]", data).fit()
+        found = res.csf([0, 1], given={"x": [-1, 1]})
+        at, given = np.array(found.index.to_list()).T
+        true = 1 + given + (1 + given / 4) * at - at**2 / 4  # eta has a mean of half the given x
+        return list((found["lower"] <= true) & (true <= found["upper"]))
+
+    print("Coverage of csf(given=):", repeat(trial, draws).mean(axis=0))
+
+
 def curved(seed: np.random.Generator, n: int = 500) -> tuple[dict, dict]:
     """A first stage from none of the papers: sin(2 f1) + f2^2, behind 40 series."""
     f, (error, other) = seed.standard_normal((n, 3)), seed.standard_normal((2, n))
@@ -193,7 +218,7 @@ def projection(seed: int, periods: int = 500) -> pd.Series:
 
 def applied(draws: int = 1000) -> None:
     titles = ["Three-way clusters", "Absorbed slopes", "`nlcom`, a long-run effect"]
-    titles += ["`each`, a panel's cumulative response at horizon 3", "The same with state effects"]
+    titles += ["`each`, a panel's cumulative response at horizon 3", "The same with entity effects"]
     titles += ["`each`, one series with factors, at horizon 3"]
     found = repeat(lambda seed: [three_ways(seed), *panel_steps(seed), projection(seed)], draws)
     print("| | Median error, in deviations | Coverage |")
@@ -207,6 +232,7 @@ if __name__ == "__main__":
         "anderson-rubin": anderson_rubin,
         "bootstrap": bootstrap,
         "proxy": proxy,
+        "conditioning": conditioning,
         "nonlinear": nonlinear,
         "applied": applied,
     }
