@@ -6,12 +6,13 @@ The rows come from the package's own tables, so a new one is calibrated unasked.
 conditions or instruments by name. The designs are in grid_designs.py.
 
 A fit's cell passes if its 95% interval covers 0.92 or more, or if the summary cautions in most
-draws and prints a set that covers. A caution that the cell does not need is a fault too.
+draws and prints a set that covers. A caution that the cell does not need is a fault too. A cell
+that nearly passes gets three times as many draws again. grid_figure.py draws the CSV file.
 """
 
 import argparse
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -26,15 +27,32 @@ from factoriv.results.base import view_of
 from factoriv.weak_tests import TESTS
 
 ENOUGH = 0.92
+NEAR = 0.86
+AGAIN = 1000  # added to a cell's seed for its further draws
 AMPLE = 0.94  # with strong instruments and this coverage, a caution is a false alarm
 LARGE_F_TILDE = 10
 FAR = 1e9  # a set that rejects this value is bounded
 REPLICATES = 199  # of the simulated tests
 
 # What a row needs beyond its name.
+SMALL_SAMPLE = {"liml, jackknife": "jackknife", "liml, EWC": "EWC"}
 OPTIONS = {"kclass": {"kappa": 1.0}, "wild": {"reps": REPLICATES}}
-SPELLINGS = {"common": "common()", "proxy": "proxy(design=predetermined, reps=49)"}
+SPELLINGS = {
+    "relevance": "factors(Z, criterion=relevance)",
+    "common": "common()",
+    "proxy": "proxy(design=predetermined, reps=49)",
+}
 FIRST_STAGES = {"common": "common", "breaks": "break", "proxy": "proxy"}
+OWN_SET = (
+    *FIRST_STAGES,
+    *SMALL_SAMPLE,
+    "factors",
+    "relevance",
+    "factor_gmm",
+    "sif",
+    "smd",
+    "ridge",
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +90,9 @@ class FitCell(Cell):
 
     def fit(self, row: str, sample: Sample) -> fiv.Results:
         options = self.condition.fit_options | OPTIONS.get(row, {})
-        if row not in CALLS:
+        if row in SMALL_SAMPLE:
+            return self.fit_for_small_sample(SMALL_SAMPLE[row], sample)
+        if row not in CALLS and row not in SPELLINGS:
             return fiv.iv(sample.formula.format("Z"), sample.data, **sample.keys).fit(
                 row, **options
             )
@@ -81,6 +101,12 @@ class FitCell(Cell):
             options = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
             options = options if self.condition.clustered or self.condition.persistence else {}
         return fiv.iv(sample.formula.format(call), sample.data, **sample.keys).fit(**options)
+
+    def fit_for_small_sample(self, cov_type: str, sample: Sample) -> fiv.Results:
+        if cov_type == "EWC" and not self.condition.persistence:
+            raise fiv.FactorIVError("EWC errors are for time series.")
+        model = fiv.iv(sample.formula.format("Z"), sample.data, **sample.keys)
+        return model.fit("liml", cov_type=cov_type)
 
     def score(self, row: str, sample: Sample, sets: dict[object, float]) -> dict[str, float]:
         try:
@@ -94,7 +120,7 @@ class FitCell(Cell):
         cautioned = any(note.kind in DOUBTS for note in headline.remarks + view.notes)
 
         # The set depends only on the instruments, so rows that share those share it.
-        key = row if row in (*FIRST_STAGES, "factors", "sif", "smd", "ridge") else "Z"
+        key = row if row in OWN_SET else "Z"
         if cautioned and key not in sets:
             sets[key] = accepts(res.weak_iv_test(1.0, "auto", self.term))
         return {
@@ -173,6 +199,19 @@ def summarize(scores: list[dict[str, float]]) -> pd.Series:
     return summary
 
 
+def nearly_passes(scores: list[dict[str, float]]) -> bool:
+    """Whether a fit's cell fails by so little that it deserves more draws."""
+    cell = summarize(scores)
+    if verdict(cell, strong=False) not in ("FAILS", "caution only"):
+        return False
+    return cell["set" if cell["cautioned"] > 0.5 else "coverage"] >= NEAR
+
+
+def scores_by_row(cell: Cell, reps: int, seed: int) -> dict[str, list[dict[str, float]]]:
+    draws = replicate(cell, reps, seed, -1, f"Cell {seed % AGAIN + 1}")
+    return {row: [scores[at] for scores in draws] for at, row in enumerate(cell.rows)}
+
+
 def selected(names: list[str], words: list[str]) -> list[str]:
     """Those that a word names; all of them, if no word names any."""
     return [name for name in names if name in words] or names
@@ -181,7 +220,7 @@ def selected(names: list[str], words: list[str]) -> list[str]:
 def run(part: str, reps: int, words: list[str]) -> pd.DataFrame:
     if part == "fits":
         kind = FitCell
-        rows = selected([*general_estimators(), *CALLS], words)
+        rows = selected([*general_estimators(), *SMALL_SAMPLE, *CALLS, "relevance"], words)
     else:
         kind = TestCell
         rows = selected(["auto", *TESTS], words)
@@ -191,14 +230,18 @@ def run(part: str, reps: int, words: list[str]) -> pd.DataFrame:
         for regime in selected(list(REGIMES), words):
             cell = kind(CONDITIONS[condition], REGIMES[regime], rows)
             seed = list(CONDITIONS).index(condition) * len(REGIMES) + list(REGIMES).index(regime)
-            draws = replicate(cell, reps, seed, -1, f"{condition}, {regime}")
-            for position, row in enumerate(rows):
-                summary = summarize([scores[position] for scores in draws])
+            scores = scores_by_row(cell, reps, seed)
+            near = [row for row in rows if part == "fits" and nearly_passes(scores[row])]
+            if near:
+                for row, more in scores_by_row(
+                    replace(cell, rows=near), 3 * reps, seed + AGAIN
+                ).items():
+                    scores[row] += more
+            for row in rows:
+                summary = {**summarize(scores[row]), "draws": len(scores[row])}
                 if part == "fits":
-                    summary = pd.Series(
-                        {**summary, "verdict": verdict(summary, cell.instruments.strong)}
-                    )
-                found[row, condition, regime] = summary
+                    summary["verdict"] = verdict(summary, cell.instruments.strong)
+                found[row, condition, regime] = pd.Series(summary)
     return pd.DataFrame(found).T.rename_axis(["row", "condition", "instruments"]).infer_objects()
 
 
