@@ -1,0 +1,85 @@
+site_name: factoriv
+site_description: Instrumental-variables regression with many instruments
+use_directory_urls: false  # so that the pages open from disk
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+extra_css: [style.css]
+
+theme:
+  name: material
+  font: false  # nothing is fetched from the network
+  features: [navigation.sections, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: false
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - quickstart.md
+  - which-method.md
+  - Worked studies:
+      - studies/taylor-rule.md
+      - studies/demand.md
+      - studies/examiners.md
+      - studies/local-projections.md
+      - studies/panel.md
+      - studies/non-separable.md
+  - Guide:
+      - formulas.md
+      - inference.md
+      - weak-instruments.md
+      - small-samples.md
+      - each.md
+      - tables.md
+      - data.md
+      - datasets.md
+      - cluster.md
+      - migrating.md
+  - Methods:
+      - methods/factors.md
+      - methods/common.md
+      - methods/csa.md
+      - methods/smd.md
+      - methods/sif.md
+      - methods/proxy.md
+      - methods/ridge.md
+      - methods/selection.md
+  - Evidence:
+      - calibration.md
+      - replication.md
+      - performance.md
+  - Reference:
+      - reference/fitting.md
+      - reference/results.md
+      - reference/data.md
+      - bibliography.md
+      - changelog.md
+      - architecture.md
