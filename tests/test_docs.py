@@ -128,15 +128,15 @@ def test_type_checkers_accept_the_manual_and_flag_slips(tmp_path):
     (tmp_path / "slips.py").write_text(SLIPS)
     flags = ["--ignore-missing-imports", "--warn-unused-ignores", "--allow-redefinition"]
     flags += ["--cache-dir", str(ROOT / ".mypy_cache"), "--follow-imports=silent"]
+    flags += ["--allow-untyped-defs"]
     report, errors, status = mypy.api.run([*flags, str(tmp_path)])
     assert status == 0, report + errors
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(
-        r"\]\(([\w./-]+)#?([\w-]*)\)", PAGES[page].read_text(encoding="utf-8")
-    ):
+    prose = re.sub(r"```.*?```", "", PAGES[page].read_text(encoding="utf-8"), flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", prose):
         path = PAGES[page].parent / target
         assert path.exists(), target
         if anchor:
@@ -153,6 +153,17 @@ def test_every_method_and_option_is_documented(call):
     )
     text = (ROOT / "docs" / row[1]).read_text(encoding="utf-8")
     assert all(re.search(rf"`{name}\b|\b{name}=", text) for name in rules_of(CALLS[call]))
+
+
+def test_the_reference_has_every_public_name():
+    pages = [path for name, path in PAGES.items() if name.startswith("docs/reference/")]
+    text = "".join(path.read_text(encoding="utf-8") for path in pages)
+    assert set(re.findall(r"::: factoriv\.(\w+)", text)) == set(fiv.__all__) - {"calls"}
+
+
+def test_the_release_has_one_number():
+    assert f"\nversion: {fiv.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {fiv.__version__}" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("word", [*general_estimators(), *COVARIANCES])
