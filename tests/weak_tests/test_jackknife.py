@@ -156,10 +156,7 @@ def test_refusals_say_why_and_what_applies(sample):
         model.fit("hful", **two_way)
     with pytest.raises(fiv.IdentificationError, match="nested in the clusters"):
         fiv.iv("y ~ [x ~ C(firm)]", sample).fit("fejiv", "cluster", {"groups": "firm"})
-    assert (
-        "test='jackknife-lm' applies"
-        in model.fit(cov_type="HAC").weak_iv_test(0, "jackknife-ar").reason
-    )
+    assert "test='ewc' applies" in model.fit(cov_type="HAC").weak_iv_test(0, "jackknife-ar").reason
     clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "firm"})
     with pytest.raises(fiv.FactorIVError, match="for independent rows"):
         clustered.confidence_set(test="jackknife-ar", variance="cross-fit")
