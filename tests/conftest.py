@@ -7,6 +7,7 @@ import factoriv as fiv
 from tests.support import mixed_sample
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 
 @pytest.fixture(scope="session")
