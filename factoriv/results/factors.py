@@ -74,7 +74,7 @@ def extract_factors(
         The number of factors.
     rmax : int, optional
         The most that ``r="auto"`` considers; 8 by default.
-    criterion : {"ic2", "ic1", "ic3", "er", "gr", "act", "ed"}, optional
+    criterion : {"auto", "ic1", "ic2", "ic3", "er", "gr", "act", "ed"}, optional
         For ``r="auto"``. The default is ``IC2(k) = ln V(k) + k (N + n)/(Nn) ln min(N, n)``,
         and if that finds no factor, the adjusted correlation threshold ``"act"``.
     standardize : bool
